@@ -1,0 +1,83 @@
+"""The true derivatives of an LP's solution, which hold while the same limits stay active.
+
+With B the matrix of the active rows and the variables strictly between their bounds,
+
+    B dx = (change in the active limits) - dA x,    B'dy = dc - dA'y.
+
+At a non-degenerate solution B is square and regular. Otherwise both are solved by least squares.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxipm._base.batching import chunked
+from jaxipm._base.numerics import inner, largest
+from jaxipm._ipm.iterate import Iterate, masked, per_block, sidewise
+from jaxipm._ipm.problem import Block, Problem
+from jaxipm._ipm.scaling import Scaling
+from jaxipm._linear.chunk_size import chunk_size
+from jaxipm._linear.least_squares import solve_least_squares
+from jaxipm._linear.system import LinearSolver
+from jaxipm._problem.lp import LP
+
+
+def face_tangent(
+    linear_solver: LinearSolver,
+    key: Array | None,
+    scaling: Scaling,
+    ok: Array,
+    lp: LP,
+    point: Iterate,
+    lp_dot: LP,
+) -> tuple[Iterate, Array]:
+    """The change in the point, and that in the user's objective by the envelope theorem."""
+    problem = Problem.of(lp, scaling)
+    reduced = problem.c - problem.A.rmatvec(point.y)
+    (held, at_lower), (active, on_lower) = lax.stop_gradient(_active_limits(problem, point, reduced))
+
+    def broken(lp: LP) -> tuple[Array, ...]:
+        problem = Problem.of(lp, scaling)
+        bounds, limits = _chosen(problem.columns, held, at_lower), _chosen(problem.rows, active, on_lower)
+        x = point.x + (bounds - lax.stop_gradient(bounds))
+        g = jnp.where(active, limits - problem.A.matvec(x), 0)
+        f = jnp.where(held, 0, problem.c - problem.A.rmatvec(point.y))
+        lagrangian = inner(problem.c, x) + problem.offset + inner(point.y, g)
+        return f, g, x, problem.sense * lagrangian
+
+    _, (f, g, held_dot, objective_dot) = jax.jvp(broken, (lp,), (lp_dot,))
+
+    def apply(unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
+        dx, dy = jnp.where(held, 0, unknowns[0]), jnp.where(active, unknowns[1], 0)
+        return jnp.where(held, 0, problem.A.rmatvec(dy)), jnp.where(active, problem.A.matvec(dx), 0)
+
+    solve = chunked(functools.partial(solve_least_squares, linear_solver), chunk_size(lp.shape))
+    matrix = lax.stop_gradient(problem.matrix)
+    weights = jnp.where(held | ~ok, 0, scaling.columns**2), jnp.where(active & ok, scaling.rows**2, 0)
+    dx, dy = lax.custom_linear_solve(
+        apply, (f, g), lambda _, rhs: solve(matrix, weights, rhs, key), symmetric=True
+    )
+    still = sidewise(jnp.zeros_like, point.t)
+    return Iterate(dx + held_dot, dy, still, still), objective_dot
+
+
+def _active_limits(problem: Problem, point: Iterate, reduced: Array) -> list[tuple[Array, Array]]:
+    """For the columns and for the rows: where a limit is active, and where it is the lower one.
+
+    Near the optimum t z is tiny. A limit is active if it is the slack that is the tiny factor.
+    """
+    x_size = jnp.maximum(largest(point.x / problem.columns.scale), problem.primal_size)
+    z_size = jnp.maximum(largest(point.y * problem.rows.scale), problem.dual_size)
+    ratios = masked(problem, sidewise(jnp.divide, point.z, point.t))
+    weights, signed = per_block(problem, ratios, False), per_block(problem, ratios, True)
+    return [
+        (block.pinned | (weight * block.scale**2 * x_size > z_size), jnp.where(block.pinned, price, pull) >= 0)
+        for block, weight, pull, price in zip(problem.blocks, weights, signed, (reduced, point.y), strict=True)
+    ]
+
+
+def _chosen(block: Block, active: Array, at_lower: Array) -> Array:
+    limit = jnp.where(at_lower, block.lower, block.upper)
+    return jnp.where(active & jnp.isfinite(limit), limit, 0)

@@ -1,0 +1,92 @@
+"""The solve as one differentiable function."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxipm._autodiff.central_path import path_tangent
+from jaxipm._autodiff.optimal_face import face_tangent
+from jaxipm._base.batching import chunked
+from jaxipm._base.numerics import inner
+from jaxipm._ipm.driver import Inputs, drive
+from jaxipm._ipm.iterate import Iterate
+from jaxipm._ipm.loop import Settings
+from jaxipm._ipm.scaling import Scaling, equilibrate
+from jaxipm._linear.chunk_size import chunk_size
+from jaxipm._operators.convert import as_operator
+from jaxipm._problem.lp import LP
+from jaxipm._problem.solution import Solution
+
+
+def differentiable_solve(settings: Settings, lp: LP, smoothing: Array | None, inputs: Inputs) -> Solution:
+    """Solve `lp`. The result can be differentiated in `lp` and `smoothing`, to any order."""
+    # Scaling is a call of its own, so that a batch with a shared A scales it once.
+    scaling = chunked(equilibrate, chunk_size(lp.shape))(as_operator(_constant(lp.A)))
+    return _solve(settings, lp, smoothing, scaling, _constant(inputs))[0]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(
+    settings: Settings, lp: LP, smoothing: Array | None, scaling: Scaling, inputs: Inputs
+) -> tuple[Solution, Iterate]:
+    run = functools.partial(drive, settings)
+    # Printing is an effect, which a custom batching rule cannot carry.
+    run_batch = run if settings.verbose else chunked(run, chunk_size(lp.shape))
+    return run_batch(lp, scaling, smoothing, inputs)
+
+
+@_solve.defjvp
+def _solve_jvp(settings: Settings, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    lp, smoothing, scaling, inputs = primals
+    lp_dot, smoothing_dot = tangents[:2]
+    # Calling the rule's own function again is what gives the higher derivatives.
+    solution, point = _solve(settings, lp, smoothing, scaling, inputs)
+    ok = solution.success
+
+    # A failed member is linearised at a harmless point and then masked, so no NaN can arise.
+    lp = jax.tree.map(_without_nan, lp)
+    lp = LP.tree_unflatten((lp.maximize, lp._equalities), (_finite(lp.c), jax.tree.map(_finite, lp.A), lp.row_lower, lp._row_upper, lp.lower, lp.upper, lp.offset))
+    scaling = jax.tree.map(lambda v: jnp.where(jnp.isfinite(v) & (v != 0), v, jnp.ones_like(v)), scaling)
+    safe = jax.tree.map(lambda v: jnp.where(ok, v, 1), point)
+    context = settings.linear_solver, inputs.key, scaling, ok
+    if smoothing is None:
+        point_dot, objective_dot = face_tangent(*context, lp, safe, lp_dot)
+    else:
+        point_dot = path_tangent(*context, lp, safe, lp_dot, jnp.where(ok, smoothing_dot, 0))
+        objective_dot = inner(lp_dot.c, safe.x) + inner(lp.c, point_dot.x) + lp_dot.offset
+
+    sense = -1 if lp.maximize else 1
+    _, z_dot = jax.jvp(
+        lambda c, A, y: c - as_operator(A).rmatvec(y),
+        (lp.c, lp.A, sense * safe.y),
+        (lp_dot.c, lp_dot.A, sense * point_dot.y),
+    )
+    changes = {"x": point_dot.x, "y": sense * point_dot.y, "z": z_dot, "objective": objective_dot}
+    changes, point_dot = jax.tree.map(lambda v: jnp.where(ok, v, 0), (changes, point_dot))
+    solution_dot = dataclasses.replace(jax.tree.map(_zero_tangent, solution), **changes)
+    return (solution, point), (solution_dot, point_dot)
+
+
+def _is_float(v: Array) -> bool:
+    return jnp.issubdtype(v.dtype, jnp.floating)
+
+
+def _constant(tree: Any) -> Any:
+    return jax.tree.map(lambda v: jax.lax.stop_gradient(v) if _is_float(v) else v, tree)
+
+
+def _without_nan(v: Array) -> Array:
+    return jnp.where(jnp.isnan(v), 0, v) if _is_float(v) else v
+
+
+def _finite(v: Array) -> Array:
+    return jnp.where(jnp.isfinite(v), v, 0) if _is_float(v) else v
+
+
+def _zero_tangent(v: Array) -> Any:
+    return jnp.zeros_like(v) if _is_float(v) else np.zeros(v.shape, jax.dtypes.float0)

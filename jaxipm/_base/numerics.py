@@ -1,0 +1,62 @@
+"""Full-precision products, norms, and control flow that stays cheap under `vmap`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b` at full precision: the default is bfloat16 on TPU and TF32 on GPU."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def outer_rows(a: Array, b: Array) -> Array:
+    """`a @ b.T` at full precision, with no transpose for XLA to materialise."""
+    return lax.dot_general(a, b, (((1,), (1,)), ((), ())), precision=lax.Precision.HIGHEST)
+
+
+def inner(a: Array, b: Array) -> Array:
+    """The inner product of two vectors."""
+    return matmul(a, b)
+
+
+def largest(v: Array) -> Array:
+    """The infinity norm, which is 0 for an empty vector."""
+    return jnp.max(jnp.abs(v), initial=0)
+
+
+def divide(a: Array | float, b: Array, otherwise: Array | float = 0.0) -> Array:
+    """`a / b`, and `otherwise` where `b` is 0."""
+    return jnp.where(b != 0, a / jnp.where(b != 0, b, 1), otherwise)
+
+
+def epsilon(dtype: Any) -> float:
+    """The spacing of floats at 1."""
+    return float(jnp.finfo(dtype).eps)
+
+
+def by_precision(dtype: Any, single: T, double: T) -> T:
+    """Pick the constant that was tuned for this float type."""
+    return double if jnp.dtype(dtype).itemsize == 8 else single
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    """`where` over two pytrees, with a scalar condition."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def update_if(condition: Array, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` if `condition`, else `value`.
+
+    A vmapped `cond` always runs both branches. This loop runs only if some member needs it.
+    """
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.zeros_like(carry[0]), update(carry[1])),
+        (condition, value),
+    )[1]

@@ -1,0 +1,1 @@
+"""The entry points: checks, defaults, and the choice of linear solver."""

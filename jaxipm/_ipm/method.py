@@ -1,0 +1,120 @@
+"""What every method offers: `init` and `step`."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm._ipm.iterate import Iterate, State, evaluate
+from jaxipm._ipm.problem import Problem
+from jaxipm._ipm.start import given_start
+from jaxipm._ipm.termination import Errors, default_tolerance, measure, objective
+from jaxipm._linear.cholesky import Cholesky
+from jaxipm._linear.system import LinearSolver
+from jaxipm._operators.convert import as_floats
+from jaxipm._problem.lp import LP, require_lp
+from jaxipm._problem.solution import StepInfo
+
+
+class Move(NamedTuple):
+    """The outcome of one step."""
+
+    state: State
+    primal_step: Array
+    dual_step: Array
+    inner_steps: Array
+
+
+class Method(abc.ABC):
+    """An interior point method. Subclasses are immutable records of options."""
+
+    _max_steps: ClassVar[int]  # when the user gives none
+    _patience: ClassVar[int]  # steps without progress after which the method has stalled
+
+    def init(
+        self, lp: LP, key: Array | None = None, linear_solver: Any = None, start: Any = None
+    ) -> State:
+        """The first state. It has `x` (n,), `y` (m,) and `mu`.
+
+        Args:
+            lp: the problem.
+            key: a PRNG key, if the linear solver needs one.
+            linear_solver: `Cholesky()` by default.
+            start: `(x, y, z)` to start from, with `x` and `z` strictly inside their limits.
+        """
+        require_lp(lp)
+        return _init(self, lp, key, linear_solver or Cholesky(), as_start(lp, start))
+
+    def step(
+        self, lp: LP, state: State, key: Array | None = None, linear_solver: Any = None
+    ) -> tuple[State, StepInfo]:
+        """One step. Pass a new `key` each time.
+
+        Returns:
+            The next state, and the scalars that `Solution.history` holds for a step.
+        """
+        require_lp(lp)
+        return _step(self, lp, state, key, linear_solver or Cholesky())
+
+    @abc.abstractmethod
+    def _start(
+        self, problem: Problem, linear_solver: LinearSolver, key: Array | None
+    ) -> tuple[Iterate, Array]:
+        """The method's own starting point, and the inner steps that it took."""
+
+    @abc.abstractmethod
+    def _advance(
+        self, problem: Problem, state: State, linear_solver: LinearSolver, key: Array | None, tol: Array
+    ) -> Move:
+        """Take one step."""
+
+    def _begin(self, problem: Problem, point: Iterate) -> State:
+        """The state at a starting point."""
+        return evaluate(problem, point)
+
+    def _finished(self, state: State, errors: Errors, tol: Array) -> Array:
+        """Whether to stop here."""
+        return errors.worst() <= tol
+
+
+def as_start(lp: LP, start: Any) -> tuple[Array, Array, Array] | None:
+    """Check the shapes of the user's (x, y, z)."""
+    if start is None:
+        return None
+    if not isinstance(start, tuple | list) or len(start) != 3:
+        raise ValueError("start must be a tuple (x, y, z). For a Solution, use warm_start.")
+    m, n = lp.shape
+    x, y, z = (as_floats("start", part, lp.c.dtype) for part in start)
+    if (x.shape, y.shape, z.shape) != ((n,), (m,), (n,)):
+        raise ValueError(
+            f"start must have shapes {(n,), (m,), (n,)}, not {x.shape, y.shape, z.shape}."
+        )
+    return x, y, z
+
+
+def describe(problem: Problem, before: State, move: Move, errors: Errors) -> StepInfo:
+    """The record of one step. The first also accounts for the inner steps of the start."""
+    state = move.state
+    steps = move.inner_steps + before.inner_steps
+    return StepInfo(objective(problem, state.x), state.mu, *errors, move.primal_step, move.dual_step, steps)
+
+
+@jax.jit
+def _init(method: Method, lp: LP, key: Array | None, solver: LinearSolver, start: Any) -> State:
+    problem = Problem.of(lp)
+    if start is not None:
+        return method._begin(problem, given_start(problem, *start)[0])
+    point, inner_steps = method._start(problem, solver, key)
+    return method._begin(problem, point)._replace(inner_steps=inner_steps)
+
+
+@jax.jit
+def _step(
+    method: Method, lp: LP, state: State, key: Array | None, solver: LinearSolver
+) -> tuple[State, StepInfo]:
+    problem = Problem.of(lp)
+    tol = jnp.asarray(default_tolerance(lp.c.dtype), lp.c.dtype)
+    move = method._advance(problem, state, solver, key, tol)
+    return move.state, describe(problem, state, move, measure(problem, move.state, tol))

@@ -1,0 +1,104 @@
+"""From the linearised optimality conditions to the system [[-P, A'], [A, R]], and back.
+
+For each side, with dv the change in its value and r its residual,
+
+    dt = sign dv + r,    z dt + t dz = h,
+
+so the sum of sign dz is q - W dv, where W sums z / t and q sums sign (h - z r) / t.
+Bounds then enter as P = W, and inequality rows as R = 1 / W.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm._base.numerics import by_precision, divide, epsilon, largest
+from jaxipm._ipm.iterate import (
+    Iterate,
+    Residuals,
+    Sides,
+    State,
+    each_side,
+    masked,
+    per_block,
+    sidewise,
+)
+from jaxipm._ipm.problem import Problem
+from jaxipm._linear import system
+from jaxipm._linear.system import Accuracy, Answer, LinearSolver
+
+
+class Linearisation(NamedTuple):
+    """The Newton equations at one point."""
+
+    problem: Problem
+    point: Iterate
+    P: Array  # 0 for a free variable, inf for a fixed one
+    R: Array  # 0 for an equality row, inf for a free one
+
+    @classmethod
+    def at(cls, problem: Problem, point: Iterate) -> "Linearisation":
+        """Compute the two diagonals."""
+        columns, rows = per_block(problem, sidewise(jnp.divide, point.z, point.t), False)
+        P = jnp.where(problem.columns.pinned, jnp.inf, columns)
+        return cls(problem, point, P, jnp.where(problem.rows.pinned, 0, divide(1.0, rows, jnp.inf)))
+
+    def right_side(self, r: Residuals, h: Sides) -> tuple[Array, Array]:
+        """(f, g) for the step that removes the residuals and changes the products t z by h."""
+        terms = sidewise(lambda h, z, r, t: (h - z * r) / t, h, self.point.z, r.sides, self.point.t)
+        columns, rows = per_block(self.problem, terms, True)
+        return r.dual - columns, r.rows + self._finite_R * rows
+
+    def direction(self, r: Residuals, h: Sides, g: Array, answer: Answer) -> Iterate:
+        """The whole step, from the system's solution."""
+
+        def slack_changes(dx: Array, dy: Array) -> Sides:
+            # g - R dy equals A dx, and stays accurate relative to a slack that is nearly zero.
+            sides = each_side(self.problem, dx, g - self._finite_R * dy)
+            changes = tuple(side.sign * dv for side, dv in sides)
+            return masked(self.problem, sidewise(jnp.add, changes, r.sides))
+
+        t, z = self.point.t, self.point.z
+        dz = sidewise(lambda h, z, dt, t: (h - z * dt) / t, h, z, slack_changes(*answer.dual), t)
+        return Iterate(answer.primal[0], answer.dual[1], slack_changes(*answer.primal), dz)
+
+    def regularised(self, mu: Array) -> tuple[Array, Array]:
+        """P and R with no zeros, as if each free value had a bound some way off.
+
+        A bound at distance d has the weight mu / d^2, so this proximal term fades with mu and is
+        the same in any units. The side that is eliminated gets divided by, and needs more of it.
+        """
+        problem, dtype = self.problem, self.P.dtype
+        near, far = by_precision(dtype, 10.0, 100.0), epsilon(dtype) ** -0.5
+        column_reach, row_reach = (far, near) if system.is_tall(problem.A.shape) else (near, far)
+        columns, rows = problem.columns.scale, problem.rows.scale
+        x_size = jnp.maximum(largest(self.point.x / columns), problem.primal_size)
+        y_size = jnp.maximum(largest(self.point.y * rows), problem.dual_size)
+        # With no inequality there is no mu, and any small product will do.
+        mu = jnp.where(problem.pairs > 0, mu, epsilon(dtype) ** 0.5 * x_size * y_size)
+        return (
+            jnp.maximum(self.P, mu / (column_reach * x_size * columns) ** 2),
+            jnp.maximum(self.R, mu * (rows / (row_reach * y_size)) ** 2),
+        )
+
+    @property
+    def _finite_R(self) -> Array:
+        return jnp.where(jnp.isfinite(self.R), self.R, 0)
+
+
+def newton_solver(
+    problem: Problem, state: State, r: Residuals, linear_solver: LinearSolver, key: Array | None
+) -> Callable[[Sides, Accuracy, bool], tuple[Iterate, Array]]:
+    """Factor once. Returns `solve(h, accuracy, rough) -> (direction, inner steps)`."""
+    equations = Linearisation.at(problem, state.point)
+    solve = system.prepare(linear_solver, problem.matrix, *equations.regularised(state.mu), key)
+
+    def solve_for(h: Sides, accuracy: Accuracy, rough: bool) -> tuple[Iterate, Array]:
+        h = masked(problem, h)
+        f, g = equations.right_side(r, h)
+        answer = solve(f, g, accuracy, rough)
+        return equations.direction(r, h, g, answer), answer.inner_steps
+
+    return solve_for

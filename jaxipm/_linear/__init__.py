@@ -1,0 +1,1 @@
+"""Solvers for the Newton system [[-P, A'], [A, R]] with diagonal P and R."""

@@ -1,0 +1,90 @@
+"""Conjugate gradients."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxipm._base.numerics import divide, inner, matmul
+
+
+class CGInfo(NamedTuple):
+    """How an iteration ended."""
+
+    steps: Array
+    residual: Array  # the 2-norm of b - A x, as the recurrence carries it
+    converged: Array
+
+
+def cg(
+    A: Any,
+    b: Any,
+    x0: Any = None,
+    *,
+    tol: Any = 1e-5,
+    atol: Any = 0.0,
+    maxiter: Any = None,
+    M: Any = None,
+) -> tuple[Any, CGInfo]:
+    """Solve `A x = b` for a real symmetric positive definite `A`.
+
+    Called like `jax.scipy.sparse.linalg.cg`, but it also reports how it ended.
+
+    Args:
+        A: an (n, n) array, or a function that multiplies by it.
+        b: the right-hand side, (n,) or any pytree of arrays.
+        x0: the first guess, shaped like `b`. Zero by default.
+        tol, atol: stop at `|b - A x| <= max(tol |b|, atol)`.
+        maxiter: the most steps to take, 10 n by default.
+        M: an approximate inverse of `A`, as an array or a function.
+
+    Returns:
+        `x`, and a record with `steps`, `residual` and `converged`.
+
+    Example:
+        >>> x, info = jaxipm.cg(jnp.array([[2.0, 1.0], [1.0, 3.0]]), jnp.array([3.0, 4.0]))
+        >>> print(x.round(3), info.steps, info.converged)
+        [1. 1.] 2 True
+    """
+    rhs, unravel = ravel_pytree(b)
+    if not jnp.issubdtype(rhs.dtype, jnp.floating):
+        raise ValueError(f"b must hold real floats, not {rhs.dtype}.")
+
+    def flat(name: str, operator: Any) -> Callable[[Array], Array]:
+        if callable(operator):
+            return lambda v: ravel_pytree(operator(unravel(v)))[0]
+        if jnp.shape(operator) != (rhs.size, rhs.size):
+            raise ValueError(
+                f"{name} must be a function or have shape {(rhs.size, rhs.size)} to match b, "
+                f"not {jnp.shape(operator)}."
+            )
+        return lambda v: matmul(jnp.asarray(operator, rhs.dtype), v)
+
+    apply = flat("A", A)
+    precondition = (lambda v: v) if M is None else flat("M", M)
+    x = jnp.zeros_like(rhs) if x0 is None else ravel_pytree(x0)[0].astype(rhs.dtype)
+    if x.shape != rhs.shape:
+        raise ValueError(f"x0 must have the {rhs.size} entries of b, not {x.size}.")
+    threshold = jnp.maximum(tol * jnp.sqrt(inner(rhs, rhs)), atol)
+    limit = 10 * rhs.size if maxiter is None else maxiter
+
+    def unfinished(carry: tuple) -> Array:
+        steps, _, residual, _, _ = carry
+        return (jnp.sqrt(inner(residual, residual)) > threshold) & (steps < limit)
+
+    def step(carry: tuple) -> tuple:
+        steps, x, residual, search, old_energy = carry
+        gradient = precondition(residual)
+        energy = inner(residual, gradient)
+        search = gradient + divide(energy, old_energy) * search
+        image = apply(search)
+        length = divide(energy, inner(search, image))
+        return steps + 1, x + length * search, residual - length * image, search, energy
+
+    residual = rhs if x0 is None else rhs - apply(x)
+    first = jnp.int32(0), x, residual, jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype)
+    steps, x, residual, _, _ = lax.while_loop(unfinished, step, first)
+    norm = jnp.sqrt(inner(residual, residual))
+    return unravel(x), CGInfo(steps, norm, norm <= threshold)

@@ -1,0 +1,60 @@
+"""The Newton system with no regularisation, solved to working precision for a derivative."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxipm._base.numerics import by_precision, inner, largest
+from jaxipm._linear.system import Accuracy, LinearSolver, NewtonMatrix, is_tall, prepare
+from jaxipm._operators.base import Operator
+
+Pair = tuple[Array, Array]  # an (n,) and an (m,) vector
+
+_MAX_ROUNDS = 8
+
+
+def apply_system(A: Operator, P: Array, R: Array, unknowns: Pair) -> Pair:
+    """The product with [[-P, A'], [A, R]], leaving out what an infinite entry holds at zero."""
+    return _apply(A.matvec, A.rmatvec, P, R, unknowns)
+
+
+def solve_exactly(
+    linear_solver: LinearSolver,
+    matrix: NewtonMatrix,
+    exact: Pair,
+    regularised: Pair,
+    rhs: Pair,
+    key: Array | None,
+    active: Array,
+) -> Pair:
+    """Solve with the diagonals `exact`, by refinement with a factor for `regularised`."""
+    P, R = regularised
+    tall = is_tall((R.shape[0], P.shape[0]))
+    products = (matrix.wide.rmatvec, matrix.wide.matvec) if tall else (matrix.wide.matvec, matrix.wide.rmatvec)
+    solve = prepare(linear_solver, matrix, P, R, key)
+    tol = by_precision(P.dtype, 1e-4, 1e-10)
+    f, g = jnp.where(jnp.isfinite(P), rhs[0], 0), jnp.where(jnp.isfinite(R), rhs[1], 0)
+    anything = jnp.full_like(P, jnp.inf), jnp.full_like(R, jnp.inf)
+    finite_P, finite_R = (jnp.where(jnp.isfinite(v), v, 0) for v in regularised)
+
+    def refine(carry: tuple) -> tuple:
+        count, (dx, dy), (left_f, left_g), _ = carry
+        (ex, ey), _, _ = solve(left_f, left_g, Accuracy(*anything, jnp.zeros_like(P[0]), tol**0.5), True)
+        dx, dy = dx + ex, dy + ey
+        image = _apply(*products, *exact, (dx, dy))
+        left_f, left_g = f - image[0], g - image[1]
+        # Each equation is judged against the terms that it sums, for which the other's norm stands.
+        change = inner(finite_P * ex, ex) + inner(finite_R * ey, ey)
+        size = inner(finite_P * dx, dx) + inner(finite_R * dy, dy)
+        return count + 1, (dx, dy), (left_f, left_g), change > tol * size
+
+    first = jnp.int32(0), (jnp.zeros_like(f), jnp.zeros_like(g)), (f, g), active
+    return lax.while_loop(lambda carry: carry[3] & (carry[0] < _MAX_ROUNDS), refine, first)[1]
+
+
+def _apply(matvec, rmatvec, P: Array, R: Array, unknowns: Pair) -> Pair:
+    moves, binds = jnp.isfinite(P), jnp.isfinite(R)
+    dx, dy = jnp.where(moves, unknowns[0], 0), jnp.where(binds, unknowns[1], 0)
+    return (
+        jnp.where(moves, rmatvec(dy) - jnp.where(moves, P, 0) * dx, 0),
+        jnp.where(binds, matvec(dx) + jnp.where(binds, R, 0) * dy, 0),
+    )

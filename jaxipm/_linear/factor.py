@@ -1,0 +1,105 @@
+"""Inverse square roots of positive semidefinite matrices."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxipm._base.batching import chunked
+from jaxipm._base.numerics import epsilon, matmul
+
+# Up to this size, written-out arithmetic beats a LAPACK call per batch member.
+UNROLLED_SIZE = 20
+# Added to the unit diagonal, in epsilons. It covers dependent rows, and refinement removes it.
+_SHIFT = 4.0
+_SHIFT_GROWTH = 30.0
+
+
+class InverseRoot(NamedTuple):
+    """A matrix C with C'C close to the inverse of Q."""
+
+    apply: Callable[[Array], Array]
+    apply_transposed: Callable[[Array], Array]
+
+    def solve(self, v: Array) -> Array:
+        """C'C v."""
+        return self.apply_transposed(self.apply(v))
+
+
+def cholesky_root(gram: Array, diagonal: Array, live: Array) -> InverseRoot:
+    """C = inverse(L), where L L' = gram + diag(diagonal) on the live rows. C is 0 on the others."""
+    m = gram.shape[0]
+    total = jnp.diagonal(gram) + diagonal
+    scale = jnp.where(live & (total > 0), lax.rsqrt(total), 0)
+    unit = jnp.where(jnp.eye(m, dtype=bool), 1, gram * scale[:, None] * scale[None, :])
+    if m <= UNROLLED_SIZE:
+        C = _unrolled_inverse_factor(unit) * scale[None, :]
+        return InverseRoot(lambda v: matmul(C, v), lambda v: matmul(v, C))
+    # One member at a time on a CPU: two batched LAPACK calls at once can deadlock XLA's threads.
+    L = chunked(_shifted_cholesky, 1)(unit)
+    return InverseRoot(
+        lambda v: chunked(_forward_substitute, 1)(L, scale * v),
+        lambda v: scale * chunked(_back_substitute, 1)(L, v),
+    )
+
+
+def svd_root(B: Array, diagonal: Array, live: Array) -> InverseRoot:
+    """C = Q^(-1/2) for Q = B B' + diag(diagonal), from an SVD: steps 1 and 2 of Algorithm 1."""
+    root = jnp.concatenate([B, jnp.diag(jnp.sqrt(diagonal))], axis=1)
+    U, sigma = chunked(_left_singular, 1)(jnp.where(live[:, None], root, 0))
+    # Directions in which Q is singular are damped as the Cholesky shift would damp them.
+    floor = epsilon(B.dtype) ** 0.75 * jnp.max(sigma, initial=jnp.finfo(B.dtype).tiny ** 0.25)
+    U = jnp.where(live[:, None], U, 0)
+
+    def apply(v: Array) -> Array:
+        return matmul(U, matmul(v, U) / jnp.maximum(sigma, floor))
+
+    return InverseRoot(apply, apply)
+
+
+def _left_singular(B: Array) -> tuple[Array, Array]:
+    U, sigma, _ = jnp.linalg.svd(B, full_matrices=False)
+    return U, sigma
+
+
+def _unrolled_inverse_factor(Q: Array) -> Array:
+    """inverse(L), by eliminating on [Q, I]. A pivot that rounding has ruined is repaired."""
+    m = Q.shape[0]
+    if m == 0:
+        return Q
+    shift = _SHIFT * epsilon(Q.dtype)
+    identity = jnp.eye(m, dtype=Q.dtype)
+    augmented = jnp.concatenate([Q + shift * identity, identity], axis=1)
+    done: list[Array] = []
+    for k in range(m):
+        row = augmented[k]
+        for earlier in done:
+            row = row - earlier[k] * earlier
+        done.append(row * lax.rsqrt(jnp.maximum(jnp.abs(row[k]), shift)))
+    return jnp.stack([row[m:] for row in done])
+
+
+def _shifted_cholesky(Q: Array) -> Array:
+    """The factor of Q + shift I. LAPACK cannot repair a pivot, so the shift grows until it works."""
+    identity = jnp.eye(Q.shape[0], dtype=Q.dtype)
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        shift = carry[0] * _SHIFT_GROWTH
+        return shift, lax.linalg.cholesky(Q + shift * identity, symmetrize_input=False)
+
+    def failed(carry: tuple[Array, Array]) -> Array:
+        shift, L = carry
+        return ~(L[-1, -1] > 0) & (shift < 1)
+
+    first = jnp.asarray(_SHIFT * epsilon(Q.dtype) / _SHIFT_GROWTH, Q.dtype)
+    return lax.while_loop(failed, attempt, (first, jnp.zeros_like(Q)))[1]
+
+
+def _forward_substitute(L: Array, v: Array) -> Array:
+    return lax.linalg.triangular_solve(L, v[:, None], left_side=True, lower=True)[:, 0]
+
+
+def _back_substitute(L: Array, v: Array) -> Array:
+    column = v[:, None]
+    return lax.linalg.triangular_solve(L, column, left_side=True, lower=True, transpose_a=True)[:, 0]

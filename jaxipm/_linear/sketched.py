@@ -1,0 +1,143 @@
+"""The paper's solver: a sketch preconditions the normal equations, and corrects the answer."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxipm import _sketches
+from jaxipm._base.checks import require_between, require_choice, require_count
+from jaxipm._base.numerics import divide, epsilon, inner, largest, matmul, select
+from jaxipm._base.records import options
+from jaxipm._linear.factor import InverseRoot, cholesky_root, svd_root
+from jaxipm._linear.iterations import ITERATIONS
+from jaxipm._linear.system import Accuracy, Answer, LinearSolver, NormalEquations, Solve
+from jaxipm._operators.dense import Dense
+from jaxipm._sketches.base import Draw
+
+# Inner steps per solve. A good sketch needs a few dozen at most; a bad one is drawn anew next step.
+_MAX_INNER_STEPS = 300
+# So few columns embed even one row unreliably.
+_MIN_SIZE = 32
+_MAX_CORRECTIONS = 4
+
+
+@options
+class Sketched(LinearSolver):
+    """An inner iteration, preconditioned by Q = (A D W)(A D W)' for a fresh random W each step.
+
+    It costs a few passes over `A` and O(m^3) per step, with m the shorter side, and needs a key.
+
+    Args:
+        sketch: `"gaussian"`, `"rademacher"`, `"sparse_sign"`, `"srht"`, or a hashable function
+            `sketch(key, n, size)` that returns an (n, size) matrix W with E[W W'] = I. The
+            default keeps the heaviest columns exactly and hashes the rest.
+        size: the columns of W, at least m. The default suits the iteration.
+        iteration: `"cg"`, `"minres"`, `"richardson"`, `"steepest_descent"` or `"chebyshev"`.
+        tol: the relative preconditioned residual at which the iteration stops. By default it
+            stops as soon as the outer step can take the error.
+        factorization: `"cholesky"`, or `"svd"` for the Q^(-1/2) of the paper's Algorithm 1.
+
+    Example:
+        >>> lp = jaxipm.models.random_lp(jax.random.key(0), 5, 200)
+        >>> sol = jaxipm.solve(lp, key=jax.random.key(1), linear_solver=jaxipm.Sketched())
+        >>> print(sol.success, sol.stats.inner_steps > 0)
+        True True
+    """
+
+    sketch: str | Callable[[Array, int, int], Any] | None = None
+    size: int | None = None
+    iteration: str = "cg"
+    tol: float | None = None
+    factorization: str = "cholesky"
+
+    def __post_init__(self) -> None:
+        if callable(self.sketch):
+            if type(self.sketch).__hash__ is None:
+                raise ValueError("sketch must be hashable. Use a function or a frozen dataclass.")
+        elif self.sketch is not None:
+            require_choice("sketch, if not a function (key, n, size),", self.sketch, _sketches.NAMED)
+        require_choice("iteration", self.iteration, ITERATIONS)
+        require_choice("factorization", self.factorization, ("cholesky", "svd"))
+        if self.size is not None:
+            require_count("size", self.size)
+        if self.tol is not None:
+            require_between("tol", self.tol, 0, 1)
+
+    def _precondition(self, normal: NormalEquations, key: Array | None) -> tuple[Draw, InverseRoot]:
+        """Draw W and factor Q. The diagonal of the normal matrix enters Q exactly."""
+        if key is None:
+            raise ValueError("Sketched needs a key: pass key=jax.random.key(0).")
+        A = normal.matrix.wide
+        m = A.shape[0]
+        size = self.size or max(ITERATIONS[self.iteration][1] * m, _MIN_SIZE)
+        if size < m:
+            raise ValueError(f"size must be at least {m}, the shorter side of A, not {size}.")
+        scale = jnp.sqrt(A.merge(normal.weights))
+        draw = _sketches.resolve(self.sketch)(key, A.core, scale, normal.matrix.norms, size)
+        if self.factorization == "svd":
+            return draw, svd_root(draw.matrix, normal.diagonal, normal.live)
+        gram = Dense(draw.matrix).gram(jnp.ones(draw.matrix.shape[1], A.dtype))
+        return draw, cholesky_root(gram, normal.diagonal, normal.live)
+
+    def _prepare(self, normal: NormalEquations, key: Array | None) -> Solve:
+        draw, root = self._precondition(normal, key)
+        iterate = ITERATIONS[self.iteration][0]
+
+        def preconditioned(z: Array) -> Array:
+            return root.apply(normal.apply(root.apply_transposed(z)))
+
+        def solve(f: Array, g: Array, accuracy: Accuracy, rough: bool) -> Answer:
+            b = root.apply(normal.right_side(f, g))
+            norm = jnp.sqrt(inner(b, b))
+            threshold = accuracy.energy if self.tol is None else self.tol * norm
+            threshold = jnp.maximum(threshold, max(epsilon(b.dtype), accuracy.relative) * norm)
+            z, steps = iterate(preconditioned, b, threshold, _MAX_INNER_STEPS)
+            dy = root.apply_transposed(z)
+            dx = normal.back_substitute(dy, f)
+            if rough:
+                return Answer((dx, dy), (dx, dy), steps)
+            return Answer((dx, dy), _correct(normal, draw, root, dx, dy, g, accuracy.primal), steps)
+
+        return solve
+
+
+def _correct(
+    normal: NormalEquations,
+    draw: Draw,
+    root: InverseRoot,
+    dx: Array,
+    dy: Array,
+    g: Array,
+    allowed: Array,
+) -> tuple[Array, Array]:
+    """Make the primal equation exact with the correction vector (26).
+
+    With B = A D W and u = inverse(Q) r, the residual is r = B B'u + R u. So dx gains D W B'u,
+    which is the paper's -inverse(S) v, and dy gains u, which moves the slacks of the rows.
+    """
+    A, B = normal.matrix.wide, draw.matrix
+
+    def missed(u: Array, w: Array, residual: Array) -> Array:
+        return jnp.where(normal.live, residual - matmul(B, w) - normal.diagonal * u, 0)
+
+    def refine(carry: tuple) -> tuple:
+        # One round is exact but for rounding and the shift in the factor of Q.
+        count, u, w, left, error = carry
+        change = root.solve(left)
+        u, w = u + change, w + matmul(change, B)
+        left = missed(u, w, residual)
+        new = u, w, left, largest(left / allowed)
+        return count + 1, *select((new[3] < error) | (count == 0), new, carry[1:])
+
+    residual = normal.residual(dx, dy, g)
+    first = jnp.zeros_like(dy), jnp.zeros(B.shape[1], B.dtype), residual
+    _, u, w, _, _ = lax.while_loop(
+        lambda carry: (carry[4] > 1) & (carry[0] < _MAX_CORRECTIONS),
+        refine,
+        (jnp.int32(0), *first, jnp.asarray(jnp.inf, B.dtype)),
+    )
+    # Copies of one column share its correction in proportion to their weights.
+    per_weight = divide(draw.lift(w), jnp.sqrt(A.merge(normal.weights)))
+    return dx + normal.weights * A.expand(per_weight), dy + u

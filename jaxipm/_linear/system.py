@@ -1,0 +1,119 @@
+"""The Newton system, and its reduction to normal equations on the shorter side.
+
+    -P dx + A'dy = f    (dual equation)
+     A dx + R dy = g    (primal equation)
+
+P and R are positive. An infinite entry holds its unknown at zero and drops its equation.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm._operators.base import Operator
+
+
+class NewtonMatrix(NamedTuple):
+    """A, with what stays the same from step to step."""
+
+    wide: Operator  # A, or A' if that is the wide one
+    norms: Array  # of the columns of `wide.core`, after equilibrating its rows
+
+    @classmethod
+    def of(cls, A: Operator, row_scale: Array, column_scale: Array) -> "NewtonMatrix":
+        """From A and the (m,) and (n,) factors that equilibrate it."""
+        if is_tall(A.shape):
+            return cls(A.T, 1 / row_scale)
+        return cls(A, A.merge(1 / column_scale) / A.merge(jnp.ones_like(column_scale)))
+
+
+class Accuracy(NamedTuple):
+    """How much error the caller can take."""
+
+    dual: Array  # (n,) residual allowed in the dual equation
+    primal: Array  # (m,) residual allowed in the primal equation
+    energy: Array  # disagreement allowed between the two answers, in the norm of P and R
+    relative: float = 0.0  # the same, as a fraction of the answer. Either one is enough.
+
+
+class Answer(NamedTuple):
+    """Two nearby answers, each of which meets one equation.
+
+    An inexact solve cannot meet both. Taking the primal step from one and the dual step from the
+    other keeps both residuals exact, and leaves the error in complementarity, as in the paper.
+    """
+
+    dual: tuple[Array, Array]  # (dx, dy) that meet the dual equation
+    primal: tuple[Array, Array]  # (dx, dy) that meet the primal equation
+    inner_steps: Array
+
+
+class NormalEquations(NamedTuple):
+    """(A diag(weights) A' + diag(diagonal)) dy = g + A (weights f), for a wide A."""
+
+    matrix: NewtonMatrix
+    weights: Array  # 1 / P, (n,)
+    diagonal: Array  # R where it is finite, (m,)
+    live: Array  # where R is finite, (m,)
+
+    def apply(self, dy: Array) -> Array:
+        """The product with the normal matrix."""
+        A = self.matrix.wide
+        image = A.core.matvec(A.merge(self.weights) * A.core.rmatvec(dy))
+        return jnp.where(self.live, image + self.diagonal * dy, 0)
+
+    def right_side(self, f: Array, g: Array) -> Array:
+        """The paper's p."""
+        return jnp.where(self.live, g + self.matrix.wide.matvec(self.weights * f), 0)
+
+    def back_substitute(self, dy: Array, f: Array | float) -> Array:
+        """The dx that meets the dual equation."""
+        return self.weights * (self.matrix.wide.rmatvec(dy) - f)
+
+    def residual(self, dx: Array, dy: Array, g: Array) -> Array:
+        """What is left of the primal equation."""
+        return jnp.where(self.live, g - self.matrix.wide.matvec(dx) - self.diagonal * dy, 0)
+
+
+# (f, g, accuracy, rough) -> answer
+Solve = Callable[[Array, Array, Accuracy, bool], Answer]
+
+
+class LinearSolver(abc.ABC):
+    """A way to solve normal equations."""
+
+    @abc.abstractmethod
+    def _prepare(self, normal: NormalEquations, key: Array | None) -> Solve:
+        """Do the work that all right-hand sides share."""
+
+
+def is_tall(shape: tuple[int, int]) -> bool:
+    """Whether the rows are the side to eliminate."""
+    return shape[0] > shape[1]
+
+
+def prepare(
+    solver: LinearSolver, matrix: NewtonMatrix, P: Array, R: Array, key: Array | None
+) -> Solve:
+    """Factor the system with the (n,) and (m,) diagonals P and R.
+
+    Returns `solve(f, g, accuracy, rough)`. With `rough` set, the answer only guides a later solve,
+    and the solver may skip the passes that keep the residuals exact.
+    """
+    tall = is_tall((R.shape[0], P.shape[0]))
+    long, short = (R, P) if tall else (P, R)
+    live = jnp.isfinite(short)
+    solve = solver._prepare(NormalEquations(matrix, 1 / long, jnp.where(live, short, 0), live), key)
+    if not tall:
+        return solve
+
+    def solve_transposed(f: Array, g: Array, accuracy: Accuracy, rough: bool) -> Answer:
+        # In the unknowns (dy, -dx) the system is the wide one of A', with its equations swapped.
+        swapped = accuracy._replace(dual=accuracy.primal, primal=accuracy.dual)
+        (dy, dx), (dual_dy, dual_dx), steps = solve(-g, f, swapped, rough)
+        return Answer((-dual_dx, dual_dy), (-dx, dy), steps)
+
+    return solve_transposed

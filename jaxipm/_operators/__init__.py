@@ -1,0 +1,1 @@
+"""The constraint matrix, in whichever way it is stored."""

@@ -1,0 +1,133 @@
+"""From what users pass as a matrix to what the solver uses."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+from jax.experimental.sparse import BCOO, BCSR
+
+from jaxipm._base.checks import as_numbers, is_traced, require_finite
+from jaxipm._operators.base import Operator
+from jaxipm._operators.dense import Dense
+from jaxipm._operators.matrix_free import MatrixFree, Products
+from jaxipm._operators.sparse import Sparse
+
+Matrix = Array | Operator
+
+
+def float_type(*inputs: Any) -> Any:
+    """The widest float type among the arrays in `inputs`: at least float32, JAX's default if none."""
+    sizes = [
+        leaf.dtype.itemsize
+        for leaf in jax.tree.leaves(inputs)
+        if hasattr(leaf, "dtype")
+        and not getattr(leaf, "weak_type", False)
+        and jnp.issubdtype(leaf.dtype, jnp.floating)
+    ]
+    return jax.dtypes.canonicalize_dtype(np.float32 if sizes and max(sizes) <= 4 else np.float64)
+
+
+def as_floats(name: str, value: Any, dtype: Any) -> Array:
+    """`value` as a JAX array of finite floats."""
+    array = as_numbers(name, value)
+    if isinstance(array, np.ndarray):
+        with np.errstate(over="ignore"):
+            array = array.astype(dtype, copy=False)
+    require_finite(name, array)
+    return jnp.asarray(array, dtype)
+
+
+def as_matrix(name: str, A: Any, dtype: Any) -> Matrix:
+    """A dense input as an (m, n) array, and any other as an operator."""
+    if isinstance(A, MatrixFree):
+        return Products.trace(name, A, dtype)
+    if isinstance(A, Operator):
+        return A if A.dtype == dtype else _retyped(name, A, dtype)
+    if isinstance(A, BCSR):
+        A = A.to_bcoo()
+    is_sparse = isinstance(A, BCOO) or scipy.sparse.issparse(A)
+    matrix = A if is_sparse else as_floats(name, A, dtype)
+    if matrix.ndim != 2:
+        raise ValueError(
+            f"{name} must be a matrix, but has shape {matrix.shape}. Write one row as [[...]], "
+            "and use jax.vmap for a batch."
+        )
+    if isinstance(A, BCOO):
+        return _from_bcoo(name, A, dtype)
+    if is_sparse:
+        entries = A.tocoo()
+        values = as_floats(name, entries.data, dtype)
+        return Sparse.from_entries(values, entries.row, entries.col, entries.shape)
+    return matrix
+
+
+def as_operator(A: Matrix) -> Operator:
+    """Wrap a plain array."""
+    return A if isinstance(A, Operator) else Dense(A)
+
+
+def concatenate(blocks: list[Matrix], axis: int) -> Matrix:
+    """Join matrices. The result is sparse if any of them is, and matrix-free if any of them is."""
+    if len(blocks) == 1:
+        return blocks[0]
+    if not any(isinstance(block, Operator) for block in blocks):
+        return jnp.concatenate(blocks, axis)  # type: ignore[arg-type]
+    operators = [as_operator(block) for block in blocks]
+    offsets = np.cumsum([0, *(block.shape[axis] for block in operators)]).tolist()
+    shape = list(operators[0].shape)
+    shape[axis] = offsets[-1]
+    if not all(isinstance(block, Dense | Sparse) for block in operators):
+        pair = (_stacked_matvec, _stacked_rmatvec) if axis == 0 else (_stacked_rmatvec, _stacked_matvec)
+        rows = tuple(block if axis == 0 else block.T for block in operators)
+        stack = MatrixFree(*pair, (shape[0], shape[1]), rows)
+        return Products.trace("A", stack, operators[0].dtype)
+    entries = [_entries(block) for block in operators]
+    xp: Any = jnp if is_traced([indices for _, indices in entries]) else np
+    moved = [
+        xp.concatenate(
+            [xp.asarray(indices[k]) + (k == axis) * offset for (_, indices), offset in zip(entries, offsets, strict=False)]
+        )
+        for k in (0, 1)
+    ]
+    values = jnp.concatenate([values for values, _ in entries])
+    return Sparse.from_entries(values, moved[0], moved[1], (shape[0], shape[1]))
+
+
+def _stacked_matvec(x: Array, *blocks: Operator) -> Array:
+    return jnp.concatenate([block.matvec(x) for block in blocks])
+
+
+def _stacked_rmatvec(y: Array, *blocks: Operator) -> Array:
+    parts = jnp.split(y, np.cumsum([block.shape[0] for block in blocks[:-1]]).tolist())
+    images = [block.rmatvec(part) for block, part in zip(blocks, parts, strict=True)]
+    return sum(images[1:], images[0])
+
+
+def _entries(A: Operator) -> tuple[Array, Any]:
+    if isinstance(A, Sparse):
+        return A.values, (A.rows, A.cols)
+    return A.todense().ravel(), tuple(np.indices(A.shape).reshape(2, -1))
+
+
+def _retyped(name: str, A: Operator, dtype: Any) -> Operator:
+    if isinstance(A, Products):
+        raise ValueError(f"{name} was built for {A.dtype}. Give the other data that type too.")
+    return jax.tree.map(
+        lambda leaf: leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf, A
+    )
+
+
+def _from_bcoo(name: str, A: BCOO, dtype: Any) -> Sparse:
+    if A.n_batch or A.n_dense:
+        A = A.update_layout(n_batch=0, n_dense=0)
+    xp: Any = jnp if is_traced(A.indices) else np
+    rows, cols = xp.asarray(A.indices).T
+    # BCOO pads with indices that lie outside the matrix.
+    real = (rows < A.shape[0]) & (cols < A.shape[1])
+    values = jnp.where(real, as_floats(name, A.data, dtype), 0)
+    return Sparse.from_entries(
+        values, xp.where(real, rows, 0), xp.where(real, cols, 0), (A.shape[0], A.shape[1])
+    )

@@ -1,0 +1,71 @@
+"""The matrix [Z, -Z, B] of a split variable w = w+ - w-, with Z stored and read once."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm._base.records import record, static
+from jaxipm._operators.base import Operator
+from jaxipm._operators.dense import Dense
+from jaxipm._operators.sparse import Sparse
+
+
+@record
+class SignedPair(Operator):
+    """`distinct` is [Z, B], where Z has `pairs` columns. The second copy of Z has sign `sign`."""
+
+    distinct: Operator
+    pairs: int = static()
+    sign: int = static(default=-1)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        m, n = self.distinct.shape
+        return m, n + self.pairs
+
+    @property
+    def dtype(self) -> Any:
+        return self.distinct.dtype
+
+    def matvec(self, x: Array) -> Array:
+        return self.distinct.matvec(self._combine(x, self.sign))
+
+    def rmatvec(self, y: Array) -> Array:
+        return self.expand(self.distinct.rmatvec(y))
+
+    @property
+    def T(self) -> Operator:
+        """The transpose has no pairs of columns to exploit, so both copies are written out."""
+        Z, k = self.distinct, self.pairs
+        if not isinstance(Z, Sparse):
+            return Dense(self.todense().T)
+        paired = Z.cols < k
+        copies = jnp.where(paired, Z.values, 0), jnp.where(paired, self.sign * Z.values, Z.values)
+        return Sparse.from_entries(
+            jnp.concatenate(copies),
+            jnp.concatenate([Z.cols, Z.cols + k]),
+            jnp.concatenate([Z.rows, Z.rows]),
+            self.shape[::-1],
+        )
+
+    def squared(self) -> "SignedPair":
+        return SignedPair(self.distinct.squared(), self.pairs, 1)
+
+    def prepared(self) -> "SignedPair":
+        return SignedPair(self.distinct.prepared(), self.pairs, self.sign)
+
+    @property
+    def core(self) -> Operator:
+        return self.distinct
+
+    def merge(self, weights: Array) -> Array:
+        return self._combine(weights, 1)
+
+    def expand(self, v: Array) -> Array:
+        k = self.pairs
+        return jnp.concatenate([v[:k], self.sign * v[:k], v[k:]])
+
+    def _combine(self, v: Array, sign: int) -> Array:
+        k = self.pairs
+        return jnp.concatenate([v[:k] + sign * v[k : 2 * k], v[2 * k :]])

@@ -1,0 +1,89 @@
+"""A matrix stored as a list of entries. No shape depends on where the entries are."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxipm._base.checks import is_traced
+from jaxipm._base.records import record, static
+from jaxipm._operators.base import Operator
+from jaxipm._operators.dense import Dense
+from jaxipm._operators.sparse_gram import sparse_gram
+
+# An indexed entry costs about eight dense ones, in products and in the Gram matrix alike.
+_DENSE_ABOVE = 1 / 8
+# Below this many cells a dense matrix wins whatever its density.
+_SMALL = 4096
+_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+@record
+class Sparse(Operator):
+    """The sum of `values[e]` placed at `(rows[e], cols[e])`. Every field is (nnz,).
+
+    `by_column` lists the entries column by column, longest column first, and `by_row` likewise.
+    """
+
+    values: Array
+    rows: Array
+    cols: Array
+    by_column: Array
+    by_row: Array
+    size: tuple[int, int] = static()
+
+    @classmethod
+    def from_entries(cls, values: Array, rows: Any, cols: Any, shape: tuple[int, int]) -> "Sparse":
+        """Build the matrix. Known indices are sorted by NumPy, which is far faster than XLA."""
+        xp: Any = jnp if is_traced(rows, cols) else np
+        rows, cols = xp.asarray(rows, np.int32), xp.asarray(cols, np.int32)
+
+        def longest_first(lines: Any, count: int) -> Any:
+            lengths = jnp.bincount(lines, length=count) if xp is jnp else np.bincount(lines)
+            return xp.lexsort((lines, -lengths[lines])).astype(np.int32)
+
+        indices = rows, cols, longest_first(cols, shape[1]), longest_first(rows, shape[0])
+        return cls(values, *map(jnp.asarray, indices), size=(int(shape[0]), int(shape[1])))  # type: ignore[misc]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size
+
+    @property
+    def dtype(self) -> Any:
+        return self.values.dtype
+
+    def matvec(self, x: Array) -> Array:
+        terms = self.values * x.at[self.cols].get(**_UNCHECKED)
+        return jnp.zeros(self.size[0], self.dtype).at[self.rows].add(terms, **_UNCHECKED)
+
+    def rmatvec(self, y: Array) -> Array:
+        return self.T.matvec(y)
+
+    @property
+    def T(self) -> "Sparse":
+        m, n = self.size
+        return Sparse(self.values, self.cols, self.rows, self.by_row, self.by_column, (n, m))
+
+    def squared(self) -> "Sparse":
+        return dataclasses.replace(self, values=self.values**2)
+
+    def prepared(self) -> Operator:
+        cells, count = self.size[0] * self.size[1], self.values.shape[0]
+        return Dense(self.todense()) if cells <= _SMALL or count > _DENSE_ABOVE * cells else self
+
+    def gram(self, weights: Array) -> Array:
+        order = self.by_column
+        return sparse_gram(
+            self.values[order], self.rows[order], self.cols[order], weights, self.size[0]
+        )
+
+    def hashed(self, factors: Array, buckets: Array, width: int) -> Array:
+        empty = jnp.zeros((self.size[0], width), self.dtype)
+        terms = self.values * factors[self.cols]
+        return empty.at[self.rows, buckets[self.cols]].add(terms, **_UNCHECKED)
+
+    def todense(self) -> Array:
+        return jnp.zeros(self.size, self.dtype).at[self.rows, self.cols].add(self.values)

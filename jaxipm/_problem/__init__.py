@@ -1,0 +1,1 @@
+"""The linear program as the user states it, and the records that a solve returns."""

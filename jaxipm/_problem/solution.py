@@ -1,0 +1,100 @@
+"""What a solve returns."""
+
+import enum
+
+from jax import Array
+
+from jaxipm._base.records import record
+
+
+class Status(enum.IntEnum):
+    """The values of `Solution.status`. The first five are SciPy's.
+
+    Example:
+        >>> sol = jaxipm.solve(jaxipm.LP.standard(A=[[1, 1]], b=[-1], c=[1, 2]))
+        >>> jaxipm.Status(int(sol.status))
+        <Status.INFEASIBLE: 2>
+    """
+
+    OPTIMAL = 0
+    MAX_STEPS = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+    NUMERICAL_TROUBLE = 4
+    INVALID_INPUT = 5
+
+
+@record
+class Stats:
+    """Scalars: the work done, and the relative errors of the returned point."""
+
+    steps: Array
+    inner_steps: Array
+    primal_residual: Array
+    dual_residual: Array
+    gap: Array
+
+
+@record
+class StepInfo:
+    """One step, and the point that it led to. In `Solution.history` each field is (max_steps,)."""
+
+    objective: Array
+    mu: Array
+    primal_residual: Array
+    dual_residual: Array
+    gap: Array
+    primal_step: Array
+    dual_step: Array
+    inner_steps: Array
+
+
+@record
+class Certificate:
+    """The proof behind `INFEASIBLE` or `UNBOUNDED`. What does not apply is zero.
+
+    Attributes:
+        y: (m,) row multipliers. With `z = -A'y`, the limits force `y'A x + z'x > 0`, yet it is 0.
+        ray: (n,) a direction from `Solution.x` that stays feasible and improves the objective.
+        crossed: true if some lower limit lies above its upper one, which needs no other proof.
+    """
+
+    y: Array
+    ray: Array
+    crossed: Array
+
+
+@record
+class Solution:
+    """The result of `solve`, a pytree. Under `vmap` every field gains the batch axis.
+
+    Attributes:
+        x: (n,) the solution, or after a failure the best point seen. Always finite.
+        y: (m,) the derivative of the objective by each row's active limit.
+        z: (n,) the reduced costs `c - A'y`: the same for each variable's active bound.
+        objective: `c'x + offset`.
+        status: an integer, named by `Status`.
+        stats: `steps`, `inner_steps`, `primal_residual`, `dual_residual` and `gap`.
+        certificate: `y`, `ray` and `crossed`, the proof of `INFEASIBLE` or `UNBOUNDED`.
+        history: with `history=True`, one entry per step and then zeros: `objective`, `mu`,
+            `primal_residual`, `dual_residual`, `gap`, `primal_step`, `dual_step`, `inner_steps`.
+
+    Example:
+        >>> sol = jaxipm.solve(jaxipm.LP.standard(A=[[1, 1]], b=[1], c=[1, 2]))
+        >>> print(sol.success, sol.y.round(2), sol.z.round(2))
+        True [1.] [0. 1.]
+    """
+
+    x: Array
+    y: Array
+    z: Array
+    objective: Array
+    status: Array
+    stats: Stats
+    certificate: Certificate
+    history: StepInfo | None
+
+    @property
+    def success(self) -> Array:
+        """Whether the status is `OPTIMAL`."""
+        return self.status == int(Status.OPTIMAL)
