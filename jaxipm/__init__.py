@@ -1,8 +1,51 @@
+"""Linear programming in JAX: an interior point method that composes with jit, vmap and grad."""
+
+import importlib
+from typing import Any
+
+from jaxipm import losses, models
+from jaxipm._files.read import LPFile, read
+from jaxipm._front.layer import layer
+from jaxipm._front.linprog import LinprogResult, linprog
+from jaxipm._front.low_rank import solve_low_rank
 from jaxipm._front.solve import solve
-from jaxipm._problem.lp import LP
-from jaxipm._problem.solution import Status, Solution
-from jaxipm._linear.cholesky import Cholesky
-from jaxipm._linear.sketched import Sketched
-from jaxipm._linear.plain_cg import PlainCG
 from jaxipm._ipm.long_step import LongStep
 from jaxipm._ipm.predictor_corrector import PredictorCorrector
+from jaxipm._linear.cg import cg
+from jaxipm._linear.cholesky import Cholesky
+from jaxipm._linear.plain_cg import PlainCG
+from jaxipm._linear.sketched import Sketched
+from jaxipm._operators.matrix_free import MatrixFree
+from jaxipm._problem.lp import LP
+from jaxipm._problem.solution import Solution, Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "LP",
+    "Cholesky",
+    "LPFile",
+    "LinprogResult",
+    "LongStep",
+    "MatrixFree",
+    "PlainCG",
+    "PredictorCorrector",
+    "Sketched",
+    "Solution",
+    "Status",
+    "cg",
+    "layer",
+    "linprog",
+    "losses",
+    "models",
+    "read",
+    "solve",
+    "solve_low_rank",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # CVXPY is optional and slow to import, so its module loads on first use.
+    if name == "cvxpy":
+        return importlib.import_module("jaxipm.cvxpy")
+    raise AttributeError(f"module 'jaxipm' has no attribute {name!r}")

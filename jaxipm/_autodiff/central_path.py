@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm._base.batching import chunked
-from jaxipm._base.numerics import divide
-from jaxipm._ipm.iterate import Iterate, Residuals, dot, masked, residuals, sidewise
+from jaxipm._ipm.iterate import Iterate, Residuals, masked, residuals, sidewise
 from jaxipm._ipm.newton import Linearisation
 from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.scaling import Scaling
+from jaxipm._ipm.state import evaluate
 from jaxipm._linear.chunk_size import chunk_size
 from jaxipm._linear.exact import apply_system, solve_exactly
 from jaxipm._linear.system import Answer, LinearSolver
@@ -35,9 +35,9 @@ def path_tangent(
 
     def broken(lp: LP) -> tuple[Residuals, Array]:
         problem = Problem.of(lp, scaling)
-        columns = problem.columns
+        pin = problem.columns.where_pinned(problem.columns.limits[0], 0.0)
         # A fixed variable moves with its bound. The term is 0, and only its derivative counts.
-        x = point.x + (columns.pin - lax.stop_gradient(columns.pin))
+        x = point.x + (pin - lax.stop_gradient(pin))
         reduced = problem.c - problem.A.rmatvec(point.y)
         return residuals(problem, point._replace(x=x), problem.A.matvec(x), reduced), x
 
@@ -46,8 +46,8 @@ def path_tangent(
     equations = Linearisation.at(problem, point)
     f, g = equations.right_side(r, h)
     P, R = equations.P, equations.R
-    mu = divide(dot(problem, point.t, point.z), problem.pairs)
-    constants = lax.stop_gradient(((P, R), equations.regularised(mu)))
+    state = evaluate(problem, point)
+    constants = lax.stop_gradient(((P, R), equations.regularised(state.mu, *state.sizes)))
     solve = chunked(functools.partial(solve_exactly, linear_solver), chunk_size(lp.shape))
     matrix = lax.stop_gradient(problem.matrix)
     answer = lax.custom_linear_solve(

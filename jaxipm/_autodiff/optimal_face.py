@@ -14,10 +14,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm._base.batching import chunked
-from jaxipm._base.numerics import inner, largest
-from jaxipm._ipm.iterate import Iterate, masked, per_block, sidewise
+from jaxipm._base.numerics import inner
+from jaxipm._ipm.iterate import Iterate, masked, per_block, sidewise, signed
 from jaxipm._ipm.problem import Block, Problem
 from jaxipm._ipm.scaling import Scaling
+from jaxipm._ipm.state import evaluate
 from jaxipm._linear.chunk_size import chunk_size
 from jaxipm._linear.least_squares import solve_least_squares
 from jaxipm._linear.system import LinearSolver
@@ -68,16 +69,15 @@ def _active_limits(problem: Problem, point: Iterate, reduced: Array) -> list[tup
 
     Near the optimum t z is tiny. A limit is active if it is the slack that is the tiny factor.
     """
-    x_size = jnp.maximum(largest(point.x / problem.columns.scale), problem.primal_size)
-    z_size = jnp.maximum(largest(point.y * problem.rows.scale), problem.dual_size)
+    x_size, z_size = evaluate(problem, point).sizes
     ratios = masked(problem, sidewise(jnp.divide, point.z, point.t))
-    weights, signed = per_block(problem, ratios, False), per_block(problem, ratios, True)
+    weights, pulls = per_block(problem, ratios), per_block(problem, signed(problem, ratios))
     return [
-        (block.pinned | (weight * block.scale**2 * x_size > z_size), jnp.where(block.pinned, price, pull) >= 0)
-        for block, weight, pull, price in zip(problem.blocks, weights, signed, (reduced, point.y), strict=True)
+        (block.where_pinned(jnp.inf, weight) * block.scale**2 * x_size > z_size, block.where_pinned(price, pull) >= 0)
+        for block, weight, pull, price in zip(problem.blocks, weights, pulls, (reduced, point.y), strict=True)
     ]
 
 
 def _chosen(block: Block, active: Array, at_lower: Array) -> Array:
-    limit = jnp.where(at_lower, block.lower, block.upper)
+    limit = jnp.where(at_lower, *block.limits)
     return jnp.where(active & jnp.isfinite(limit), limit, 0)

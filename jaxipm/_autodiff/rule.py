@@ -12,10 +12,10 @@ from jax import Array
 from jaxipm._autodiff.central_path import path_tangent
 from jaxipm._autodiff.optimal_face import face_tangent
 from jaxipm._base.batching import chunked
-from jaxipm._base.numerics import inner
+from jaxipm._base.numerics import finite_or_zero, inner
 from jaxipm._ipm.driver import Inputs, drive
 from jaxipm._ipm.iterate import Iterate
-from jaxipm._ipm.loop import Settings
+from jaxipm._ipm.driver import Settings
 from jaxipm._ipm.scaling import Scaling, equilibrate
 from jaxipm._linear.chunk_size import chunk_size
 from jaxipm._operators.convert import as_operator
@@ -49,9 +49,11 @@ def _solve_jvp(settings: Settings, primals: tuple, tangents: tuple) -> tuple[Any
     ok = solution.success
 
     # A failed member is linearised at a harmless point and then masked, so no NaN can arise.
-    lp = jax.tree.map(_without_nan, lp)
-    lp = LP.tree_unflatten((lp.maximize, lp._equalities), (_finite(lp.c), jax.tree.map(_finite, lp.A), lp.row_lower, lp._row_upper, lp.lower, lp.upper, lp.offset))
-    scaling = jax.tree.map(lambda v: jnp.where(jnp.isfinite(v) & (v != 0), v, jnp.ones_like(v)), scaling)
+    lp = LP.tree_unflatten(
+        (lp.maximize, lp._equalities),
+        (*jax.tree.map(finite_or_zero, (lp.c, lp.A)), *jax.tree.map(_without_nan, (lp.row_lower, lp._row_upper, lp.lower, lp.upper, lp.offset))),
+    )
+    scaling = jax.tree.map(lambda v: jnp.where(v > 0, v, 1), scaling)
     safe = jax.tree.map(lambda v: jnp.where(ok, v, 1), point)
     context = settings.linear_solver, inputs.key, scaling, ok
     if smoothing is None:
@@ -81,11 +83,7 @@ def _constant(tree: Any) -> Any:
 
 
 def _without_nan(v: Array) -> Array:
-    return jnp.where(jnp.isnan(v), 0, v) if _is_float(v) else v
-
-
-def _finite(v: Array) -> Array:
-    return jnp.where(jnp.isfinite(v), v, 0) if _is_float(v) else v
+    return jnp.where(jnp.isnan(v), 0, v)
 
 
 def _zero_tangent(v: Array) -> Any:

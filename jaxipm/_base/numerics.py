@@ -25,14 +25,14 @@ def inner(a: Array, b: Array) -> Array:
     return matmul(a, b)
 
 
-def largest(v: Array) -> Array:
-    """The infinity norm, which is 0 for an empty vector."""
-    return jnp.max(jnp.abs(v), initial=0)
-
-
 def divide(a: Array | float, b: Array, otherwise: Array | float = 0.0) -> Array:
     """`a / b`, and `otherwise` where `b` is 0."""
     return jnp.where(b != 0, a / jnp.where(b != 0, b, 1), otherwise)
+
+
+def finite_or_zero(v: Array) -> Array:
+    """`v` with 0 for each NaN and infinity. An integer array comes back as it is."""
+    return jnp.where(jnp.isfinite(v), v, 0) if jnp.issubdtype(v.dtype, jnp.floating) else v
 
 
 def epsilon(dtype: Any) -> float:

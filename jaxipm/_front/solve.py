@@ -14,10 +14,10 @@ from jaxipm._base.meshes import with_automatic_sharding
 from jaxipm._base.numerics import epsilon
 from jaxipm._front.choice import DEFAULT_SIZE_LIMIT, faster_solver, require_size
 from jaxipm._ipm.driver import Inputs
-from jaxipm._ipm.loop import Settings
+from jaxipm._ipm.driver import Settings
 from jaxipm._ipm.method import Method, as_start
 from jaxipm._ipm.predictor_corrector import PredictorCorrector
-from jaxipm._ipm.termination import default_tolerance
+from jaxipm._ipm.state import default_tolerance
 from jaxipm._linear.cholesky import Cholesky
 from jaxipm._linear.sketched import Sketched
 from jaxipm._linear.system import LinearSolver

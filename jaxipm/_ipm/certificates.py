@@ -10,8 +10,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import by_precision, divide, epsilon, inner, largest
+from jaxipm._base.numerics import by_precision, divide, epsilon
+from jaxipm._base.reductions import reduce_all
 from jaxipm._ipm.problem import Block, Problem
+
+
+class Proof(NamedTuple):
+    """A candidate, and how well it holds. In floating point some signs are always slightly wrong."""
+
+    vector: Array
+    # Each wrong sign is negligible beside the terms of its own sum.
+    exact: Array
+    # The wrong signs are negligible beside the whole. That also happens when a solution exists
+    # but is astronomically large, so it counts only after a search for one has failed.
+    approximate: Array
 
 
 class _Cone(NamedTuple):
@@ -31,31 +43,32 @@ class _Cone(NamedTuple):
         return jnp.where(v > 0, self.rising_gain, self.falling_gain)
 
 
-def farkas_proof(problem: Problem, y: Array, tol: Array) -> tuple[Array, Array]:
+def farkas_vector(problem: Problem, y: Array, tol: Array) -> Proof:
     """Clean up y, and say whether it proves that no x meets the limits."""
 
     def multipliers(block: Block, leeway: Array) -> _Cone:
-        has_lower, has_upper = jnp.isfinite(block.lower), jnp.isfinite(block.upper)
-        lower, upper = jnp.where(has_lower, block.lower, 0), jnp.where(has_upper, block.upper, 0)
+        has_lower, has_upper = map(jnp.isfinite, block.limits)
+        lower, upper = (jnp.where(jnp.isfinite(limit), limit, 0) for limit in block.limits)
         return _Cone(has_lower, has_upper, lower, upper, 1 / block.scale, leeway)
 
     rows = multipliers(problem.rows, jnp.minimum(1, problem.primal_size * problem.rows.scale))
     columns = multipliers(problem.columns, jnp.zeros_like(problem.c))
     A = problem.A
-    return _prove(y, rows, columns, lambda y: -A.rmatvec(y), A.squared().rmatvec, tol)
+    return _prove(y, rows, columns, lambda y: -A.rmatvec(y), A.squared().rmatvec, problem.primal_size, tol)
 
 
-def improving_ray(problem: Problem, d: Array, tol: Array) -> tuple[Array, Array]:
+def improving_ray(problem: Problem, d: Array, tol: Array) -> Proof:
     """Clean up d, and say whether it is a direction that no limit stops and that lowers the cost."""
 
     def directions(block: Block, gain: Array, leeway: Array) -> _Cone:
-        return _Cone(jnp.isinf(block.upper), jnp.isinf(block.lower), gain, gain, block.scale, leeway)
+        no_lower, no_upper = map(jnp.isinf, block.limits)
+        return _Cone(no_upper, no_lower, gain, gain, block.scale, leeway)
 
     leeway = jnp.minimum(1, problem.dual_size / problem.columns.scale)
     nothing = jnp.zeros_like(problem.rows.scale)
     columns = directions(problem.columns, -problem.c, leeway)
     rows = directions(problem.rows, nothing, nothing)
-    return _prove(d, columns, rows, problem.A.matvec, problem.A.squared().matvec, tol)
+    return _prove(d, columns, rows, problem.A.matvec, problem.A.squared().matvec, problem.dual_size, tol)
 
 
 def _prove(
@@ -64,23 +77,34 @@ def _prove(
     image_cone: _Cone,
     product: Callable[[Array], Array],
     squared_product: Callable[[Array], Array],
+    reach: Array,
     tol: Array,
-) -> tuple[Array, Array]:
-    eps = epsilon(v.dtype)
-    v = cone.project(v)
+) -> Proof:
+    dtype, v = v.dtype, cone.project(v)
+    scaled = jnp.abs(v) / cone.unit
+    top, scaled_top = reduce_all(dtype, maxima=[[jnp.abs(v)], [scaled]])
     # What did not diverge with the rest is no part of the proof.
-    negligible = by_precision(v.dtype, 1e-5, 1e-12) * largest(v / cone.unit)
-    v = jnp.where(jnp.abs(v / cone.unit) > negligible, divide(v, largest(v)), 0)
-    image = product(v)
+    v = jnp.where(scaled > by_precision(dtype, 1e-5, 1e-12) * scaled_top, v / top, 0)
+    image, terms = product(v), jnp.sqrt(squared_product(v * v))
     allowed = image_cone.project(image)
+    wrong = jnp.abs(image - allowed)
+    gains, image_gains = cone.gains(v), image_cone.gains(allowed)
+    value, size, image_size, violation, relative_violation, scaled_violation = reduce_all(
+        dtype,
+        sums=[
+            [gains * v, image_gains * allowed],
+            [(jnp.abs(gains) + cone.leeway) * jnp.abs(v)],
+            [jnp.where(allowed != 0, jnp.abs(image_gains) * terms, 0)],
+        ],
+        maxima=[[wrong], [divide(wrong, terms)], [wrong / image_cone.unit]],
+    )
     # Each wrong sign must be negligible beside the terms of its own sum. A test against the
     # largest term would mistake a solution that is merely far away for none at all.
-    terms = jnp.sqrt(squared_product(v * v))
-    signs_hold = (jnp.abs(image - allowed) <= by_precision(v.dtype, 1e-5, 1e-10) * terms).all()
-    gains, image_gains = cone.gains(v), image_cone.gains(allowed)
-    value = inner(gains, v) + inner(image_gains, allowed)
-    # The proof must survive both rounding and a change of the data within the tolerance.
-    size = inner(jnp.abs(gains) + cone.leeway, jnp.abs(v))
-    noise = 16 * eps * (size + inner(jnp.abs(image_gains), jnp.where(allowed != 0, terms, 0)))
-    strict = largest(image - allowed) <= by_precision(v.dtype, 1e-3, 1e-7) * value
-    return v, signs_hold & strict & (value > noise + 0.1 * tol * size)
+    # The value must survive both rounding and a change of the data within the tolerance.
+    positive = value > 16 * epsilon(dtype) * (size + image_size) + 0.1 * tol * size
+    checks = positive & (violation <= by_precision(dtype, 1e-3, 1e-7) * value)
+    return Proof(
+        v,
+        exact=checks & (relative_violation <= by_precision(dtype, 1e-5, 1e-10)),
+        approximate=checks & (reach * scaled_violation <= by_precision(dtype, 1e-4, 1e-8) * value),
+    )

@@ -1,12 +1,4 @@
-"""A whole solve: one attempt at the optimum, and the further ones that settle a doubtful status.
-
-    WARM      from the user's earlier solution. Any failure hands over to COLD.
-    COLD      from the method's start. Nearly every solve ends here.
-    FEASIBLE  with no cost: finds a feasible point, or proves that there is none.
-    RAY       with all limits zero: finds an improving ray, if there is one.
-
-All attempts run the same compiled loop, on different data.
-"""
+"""The one loop: step until the point is optimal, a proof turns up, or nothing improves any more."""
 
 from typing import NamedTuple
 
@@ -14,20 +6,35 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm._base.numerics import select
-from jaxipm._ipm import loop
-from jaxipm._ipm.iterate import Iterate, State
-from jaxipm._ipm.loop import Candidate, Settings, Tally
+from jaxipm._base.numerics import by_precision, finite_or_zero, inner, select, update_if
+from jaxipm._base.records import options
+from jaxipm._ipm.attempts import COLD, FEASIBLE, RUNNING, WARM, Verdict, review, seeks_optimum, variant
+from jaxipm._ipm.iterate import Iterate
+from jaxipm._ipm.method import Method, describe
 from jaxipm._ipm.problem import Problem
-from jaxipm._ipm.report import report_attempt
+from jaxipm._ipm.report import report_step
 from jaxipm._ipm.scaling import Scaling
 from jaxipm._ipm.start import given_start, warm_start
-from jaxipm._ipm.termination import Errors, objective
+from jaxipm._ipm.state import State, worst
+from jaxipm._linear.system import LinearSolver
 from jaxipm._problem.lp import LP
 from jaxipm._problem.solution import Certificate, Solution, Stats, Status, StepInfo
 
-WARM, COLD, FEASIBLE, RAY, DONE = range(5)
-_TITLES = {FEASIBLE: "Looking for a feasible point:\n", RAY: "Looking for an improving ray:\n"}
+from jaxipm._base.knobs import K
+# An error has made progress when it falls below this fraction of its lowest value so far.
+_PROGRESS = 0.9
+# An iterate that has outgrown the data by this factor is worth a look for a proof.
+_DIVERGED = 1e3
+
+
+@options
+class Settings:
+    """The options that shape the compiled program."""
+
+    method: Method
+    linear_solver: LinearSolver
+    history_length: int | None
+    verbose: bool
 
 
 class Inputs(NamedTuple):
@@ -40,15 +47,22 @@ class Inputs(NamedTuple):
     start: tuple[Array, Array, Array] | None  # (x, y, z)
 
 
-class _Progress(NamedTuple):
-    attempt: Array
-    status: Array
-    point: Iterate  # the last of the attempt at the optimum
-    best: Candidate
-    farkas: Array
-    ray: Array
-    last_step: Array
-    tally: Tally
+class _Attempt(NamedTuple):
+    """The part of the carry that a new attempt resets."""
+
+    verdict: Verdict
+    state: State
+    lowest: Array  # the lowest primal error, dual error and mu so far
+    idle_steps: Array
+    steps_left: Array
+
+
+class _Carry(NamedTuple):
+    now: _Attempt
+    best: tuple[Array, Array, Array]  # the x, y and errors to return
+    steps: Array
+    inner_steps: Array
+    history: StepInfo | None
 
 
 def drive(
@@ -56,119 +70,115 @@ def drive(
 ) -> tuple[Solution, Iterate]:
     """Solve `lp`. The last iterate comes with the solution, for the derivative rule."""
     problem = Problem.of(lp, scaling, smoothing)
-    valid = scaling.finite & problem.valid() & (inputs.tol > 0)
-    given = None
-    if inputs.start is not None:
-        given, inside = given_start(problem, *inputs.start)
-        valid &= inside
-    crossed = valid & problem.crossed()
+    method, tol = settings.method, inputs.tol
 
-    def attempt(old: _Progress) -> _Progress:
-        active = old.attempt != DONE
+    def step(old: _Carry) -> _Carry:
+        verdict, before = old.now.verdict, old.now.state
+        key = None if inputs.key is None else jax.random.fold_in(inputs.key, old.steps)
+        move = method._advance(variant(problem, verdict.attempt), before, settings.linear_solver, key, tol)
+        state, info, running = move.state, describe(problem, move), verdict.status == RUNNING
         if settings.verbose:
-            report_attempt(active, old.attempt, _TITLES)
-        variant = problem.keeping(cost=old.attempt != FEASIBLE, limits=old.attempt != RAY)
-        start_key, loop_key = (None, None) if inputs.key is None else jax.random.split(inputs.key)
-        state = _first_state(settings, variant, old.attempt, start_key, given, inputs.warm_start)
-        run = loop.run(
-            settings, variant, state, loop_key, inputs.tol, old.last_step, old.tally, active, old.attempt == FEASIBLE
-        )
-        return _conclude(old, run, inputs.max_steps)
+            report_step(running, old.steps, verdict.attempt, info)
 
-    first = _before_start(settings, problem, inputs, valid, crossed)
-    last = lax.while_loop(lambda progress: progress.attempt != DONE, attempt, first)
-    return _solution(problem, last, crossed), last.point
+        finished = seeks_optimum(verdict.attempt) & method._finished(state, tol)
+        optimal = finished & (worst(state.errors) <= tol)
+        now = _keep_count(problem, old.now, state, tol)
+        status = jnp.where(finished | (now.steps_left <= 0), int(Status.MAX_STEPS), verdict.status)
+        now = now._replace(verdict=verdict._replace(status=jnp.where(optimal, int(Status.OPTIMAL), status)))
+        # Under vmap a finished member still runs this body, and must not hold up the others.
+        doubtful = running & ~finished & _doubtful(problem, now)
+        now = update_if(doubtful, lambda now: _reconsider(method, problem, now, before, old.steps, inputs), now)
 
+        better = seeks_optimum(verdict.attempt) & (worst(state.errors) < worst(old.best[2]))
+        # An unbounded problem returns a feasible point, from which its ray starts.
+        feasible = (verdict.attempt == FEASIBLE) & (state.errors[0] <= tol)
+        better |= finished | (feasible & (now.verdict.status == int(Status.UNBOUNDED)))
+        history = jax.tree.map(lambda log, v: log.at[old.steps].set(v, mode="drop"), old.history, old.history and info)
+        best = select(better, (state.x, state.y, state.errors), old.best)
+        return _Carry(now, best, old.steps + 1, old.inner_steps + info.inner_steps, history)
 
-def _first_state(
-    settings: Settings,
-    problem: Problem,
-    attempt: Array,
-    key: Array | None,
-    given: Iterate | None,
-    earlier: tuple[Array, Array] | None,
-) -> State:
-    method = settings.method
-    point, inner_steps = method._start(problem, settings.linear_solver, key)
-    if given is not None:
-        point, inner_steps = select(attempt <= COLD, (given, jnp.int32(0)), (point, inner_steps))
-    if earlier is not None:
-        point = select(attempt == WARM, warm_start(problem, point, *earlier), point)
-    return method._begin(problem, point)._replace(inner_steps=inner_steps)
+    last = lax.while_loop(lambda carry: carry.now.verdict.status == RUNNING, step, _first(settings, problem, inputs))
+    return _solution(problem, last), last.now.state.point
 
 
-def _conclude(old: _Progress, run: loop.Run, max_steps: Array) -> _Progress:
-    """What the attempt has shown, and which comes next."""
-
-    def ended(status: Status) -> Array:
-        return run.status == int(status)
-
-    at_optimum, seeking_point = old.attempt <= COLD, old.attempt == FEASIBLE
-    found_point = seeking_point & ended(Status.OPTIMAL)
-    ray = jnp.where(ended(Status.UNBOUNDED), run.ray, jnp.where(at_optimum, 0, old.ray))
-    # A ray alone proves nothing: the problem may be infeasible as well.
-    unbounded = (ray != 0).any() & (found_point | (old.attempt == RAY))
-    optimal = at_optimum & ended(Status.OPTIMAL)
-    status = jnp.select(
-        [optimal, ended(Status.INFEASIBLE), unbounded, ended(Status.MAX_STEPS)],
-        [int(s) for s in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED, Status.MAX_STEPS)],
-        int(Status.NUMERICAL_TROUBLE),
-    ).astype(jnp.int32)
-    undecided = status == int(Status.NUMERICAL_TROUBLE)
-    goes_on = jnp.where(old.attempt == WARM, ~optimal, undecided & (at_optimum | found_point))
-    best = select(at_optimum, run.best, old.best)
-    return _Progress(
-        jnp.where(goes_on, old.attempt + 1, DONE),
-        status,
-        select(at_optimum, run.state.point, old.point),
-        # An unbounded problem returns the feasible point, from which its ray starts.
-        select(found_point & ((ray != 0).any() | (best.errors.primal > run.best.errors.primal)), run.best, best),
-        run.farkas,
-        ray,
-        # A failed warm start does not use up the steps of the cold one.
-        jnp.where(old.attempt == WARM, run.tally.steps + max_steps, old.last_step),
-        run.tally,
-    )
-
-
-def _before_start(
-    settings: Settings, problem: Problem, inputs: Inputs, valid: Array, crossed: Array
-) -> _Progress:
-    x, y = jnp.zeros_like(problem.c), jnp.zeros_like(problem.rows.scale)
-    ones = tuple(jnp.ones_like(side.limit) for side in problem.columns.sides + problem.rows.sides)
-    unknown = jnp.asarray(jnp.inf, x.dtype)
+def _first(settings: Settings, problem: Problem, inputs: Inputs) -> _Carry:
+    method, valid = settings.method, problem.valid & (inputs.tol > 0)
+    if inputs.warm_start is not None:
+        state = method._begin(problem, warm_start(problem, *inputs.warm_start))
+    elif inputs.start is not None:
+        point, inside = given_start(problem, *inputs.start)
+        state, valid = method._begin(problem, point), valid & inside
+    else:
+        state = method._start(problem)
+    status = jnp.where(inputs.max_steps > 0, jnp.int32(RUNNING), int(Status.MAX_STEPS))
+    status = jnp.where(problem.crossed, int(Status.INFEASIBLE), status)
+    status = jnp.where(valid, status, int(Status.INVALID_INPUT))
+    attempt = jnp.int32(COLD if inputs.warm_start is None else WARM)
+    verdict = Verdict(status, attempt, jnp.zeros_like(state.y), jnp.zeros_like(state.x))
     history = None
     if (length := settings.history_length) is not None:
-        history = StepInfo(*[jnp.zeros(length, x.dtype)] * 7, inner_steps=jnp.zeros(length, jnp.int32))  # type: ignore[misc]
-    return _Progress(
-        jnp.where(valid & ~crossed, COLD if inputs.warm_start is None else WARM, DONE).astype(jnp.int32),
-        jnp.where(valid, int(Status.INFEASIBLE), int(Status.INVALID_INPUT)).astype(jnp.int32),
-        Iterate(x, y, ones, ones),
-        Candidate(x, y, Errors(unknown, unknown, unknown)),
-        y,
-        x,
-        inputs.max_steps,
-        Tally(jnp.int32(0), jnp.int32(0), history),
-    )
+        floats = [jnp.zeros(length, state.x.dtype)] * 7
+        history = StepInfo(*floats, jnp.zeros(length, jnp.int32))  # type: ignore[call-arg]
+    best = state.x, state.y, jnp.where(jnp.isnan(state.errors), jnp.inf, state.errors)
+    return _Carry(_fresh(verdict, state, inputs.max_steps), best, jnp.int32(0), jnp.int32(0), history)
 
 
-def _solution(problem: Problem, last: _Progress, crossed: Array) -> Solution:
-    def finite(v: Array) -> Array:
-        return jnp.where(jnp.isfinite(v), v, 0)
+def _fresh(verdict: Verdict, state: State, steps_left: Array) -> _Attempt:
+    return _Attempt(verdict, state, jnp.full_like(state.errors, jnp.inf), jnp.int32(0), steps_left)
 
-    x, y = finite(last.best.x), finite(last.best.y)
+
+def _keep_count(problem: Problem, old: _Attempt, state: State, tol: Array) -> _Attempt:
+    """Note the progress of a step. Lowering an error that is within the tolerance is none."""
+    primal, dual, gap = state.errors
+    # The relative gap can stay near 1 for long, while mu falls.
+    centring = state.mu if problem.smoothing is None else jnp.where(problem.smoothing > 0, gap, state.mu)
+    levels = jnp.stack([primal, dual, centring])
+    progress = (levels < _PROGRESS * old.lowest) & (state.errors > tol)
+    idle_steps = jnp.where(progress[0] | progress[1] | progress[2], 0, old.idle_steps + 1)
+    return _Attempt(old.verdict, state, jnp.where(progress, levels, old.lowest), idle_steps, old.steps_left - 1)
+
+
+def _doubtful(problem: Problem, now: _Attempt) -> Array:
+    x_size, y_size = now.state.sizes
+    diverging = (x_size > _DIVERGED * problem.primal_size) | (y_size > _DIVERGED * problem.dual_size)
+    return diverging | (now.idle_steps > 1) | (now.verdict.attempt > COLD) | (now.steps_left <= 0)
+
+
+def _reconsider(
+    method: Method, problem: Problem, now: _Attempt, before: State, steps: Array, inputs: Inputs
+) -> _Attempt:
+    """Look for a proof, and begin the next attempt if this one is over."""
+    state, verdict, warm = now.state, now.verdict, now.verdict.attempt == WARM
+    # Every other step tries the last change instead, in which what does not diverge cancels.
+    past = (steps % 2).astype(state.x.dtype)
+    candidate = state.x - past * before.x, state.y - past * before.y
+    stalled = (now.idle_steps >= method._patience) | ~jnp.isfinite(state.errors[2])
+    # A warm start that fails does not use up the steps of the cold one.
+    stalled |= warm & (now.steps_left <= 0)
+    verdict = verdict._replace(status=jnp.where(warm, RUNNING, verdict.status))
+    verdict = review(problem, verdict, candidate, state, stalled, inputs.tol)
+    # Short steps most often mean that the start was small beside the solution.
+    far = jnp.asarray(by_precision(state.x.dtype, 30.0, K("FAR",1e4)), state.x.dtype)
+    start = method._start(variant(problem, verdict.attempt), jnp.where(warm, 1, far))
+    restarted = _fresh(verdict, start, jnp.where(warm, inputs.max_steps, now.steps_left))
+    return select(verdict.attempt != now.verdict.attempt, restarted, now._replace(verdict=verdict))
+
+
+def _solution(problem: Problem, last: _Carry) -> Solution:
+    verdict, (x, y, (primal, dual, gap)) = last.now.verdict, last.best
+    x, y = finite_or_zero(x), finite_or_zero(y)
     certificate = Certificate(
-        jnp.where(last.status == int(Status.INFEASIBLE), last.farkas, 0),
-        jnp.where(last.status == int(Status.UNBOUNDED), last.ray, 0),
-        crossed,
+        jnp.where(verdict.status == int(Status.INFEASIBLE), verdict.farkas, 0),
+        jnp.where(verdict.status == int(Status.UNBOUNDED), verdict.ray, 0),
+        problem.crossed,
     )
     return Solution(
         x,
         problem.sense * y,
-        finite(problem.sense * (problem.c - problem.A.rmatvec(y))),
-        finite(objective(problem, x)),
-        last.status,
-        Stats(last.tally.steps, last.tally.inner_steps, *last.best.errors),
+        finite_or_zero(problem.sense * (problem.c - problem.A.rmatvec(y))),
+        finite_or_zero(problem.sense * (inner(problem.c, x) + problem.offset)),
+        verdict.status,
+        Stats(last.steps, last.inner_steps, primal, dual, gap),
         certificate,
-        last.tally.history,
+        last.history,
     )

@@ -4,28 +4,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.checks import require_between, require_choice
-from jaxipm._base.numerics import divide, largest
+from jaxipm._base.numerics import divide
 from jaxipm._base.records import options
-from jaxipm._ipm.iterate import (
-    Iterate,
-    State,
-    dot,
-    evaluate,
-    masked,
-    maximum,
-    moved,
-    residuals,
-    sidewise,
-)
+from jaxipm._base.reductions import reduce_all
+from jaxipm._ipm.iterate import Iterate, masked, moved, sidewise
 from jaxipm._ipm.method import Method, Move
 from jaxipm._ipm.newton import newton_solver
 from jaxipm._ipm.problem import Problem
-from jaxipm._ipm.start import least_squares_start, uniform_start
-from jaxipm._ipm.termination import Errors, accuracy, default_tolerance, yardsticks
+from jaxipm._ipm.start import scaled_start, uniform_start
+from jaxipm._ipm.state import State, accuracy, default_tolerance, evaluate, worst
 from jaxipm._linear.system import Accuracy, LinearSolver
 
-# The theory wants a start above the solution. The safe start lies this far above an estimate.
-_MARGIN = 10.0
+# The theory wants a start above the solution. The safe start lies this far above the data.
+_MARGIN = 100.0
 
 
 @options
@@ -65,79 +56,73 @@ class LongStep(Method):
         if self.stop_mu is not None:
             require_between("stop_mu", self.stop_mu, 0, jnp.inf)
 
-    def _start(
-        self, problem: Problem, linear_solver: LinearSolver, key: Array | None
-    ) -> tuple[Iterate, Array]:
-        columns, rows = problem.columns.scale, problem.rows.scale
-        if self.start == "ones":
-            ones = jnp.ones_like(columns), jnp.ones_like(rows)
-            return uniform_start(problem, ones, ones, ones[1]), jnp.int32(0)
-        estimate, inner_steps = least_squares_start(problem, linear_solver, key)
-        slack = _MARGIN * jnp.maximum(largest(estimate.x / columns), problem.primal_size)
-        price = _MARGIN * jnp.maximum(largest(estimate.y * rows), problem.dual_size)
-        slacks, prices = (slack * columns, slack * rows), (price / columns, price / rows)
-        return uniform_start(problem, slacks, prices, jnp.zeros_like(rows)), inner_steps
+    def _start(self, problem: Problem, magnify: Array | float = 1.0) -> State:
+        if self.start == "safe":
+            return self._begin(problem, scaled_start(problem, _MARGIN * magnify))
+        ones = jnp.full_like(problem.c, magnify), jnp.full_like(problem.rows.scale, magnify)
+        return self._begin(problem, uniform_start(problem, ones, ones)._replace(y=ones[1]))
 
     def _begin(self, problem: Problem, point: Iterate) -> State:
+        """`memory` holds mu0 |r| / |r0|, below which the neighbourhood does not let mu fall."""
         state = evaluate(problem, point)
-        r = residuals(problem, state.point, state.Ax, state.reduced)
-        tol = jnp.asarray(default_tolerance(state.mu.dtype), state.mu.dtype)
-        primal, dual = yardsticks(problem, state, tol)
-        on_rows = r.sides[len(problem.columns.sides) :]
-        error = jnp.maximum(largest(r.dual / dual), largest(r.rows / primal))
-        error = jnp.maximum(error, maximum(problem, sidewise(lambda r: jnp.abs(r) / primal, on_rows)))
+        relative = sidewise(lambda r, t: jnp.abs(r) / t, state.residuals.sides, state.point.t)
+        (slack_error,) = reduce_all(state.mu.dtype, maxima=[relative])
+        error = worst(state.errors.at[2].set(slack_error))
         # Section 7: from a feasible start the neighbourhood has no condition on the residuals.
-        return state._replace(infeasibility=jnp.where(error <= tol / 10, 0, state.mu))
+        feasible = error <= default_tolerance(error.dtype) / 10
+        return state._replace(memory=jnp.where(feasible, 0, state.mu))
 
-    def _finished(self, state: State, errors: Errors, tol: Array) -> Array:
+    def _finished(self, state: State, tol: Array) -> Array:
+        optimal = super()._finished(state, tol)
         if self.stop_mu is None:
-            return errors.worst() <= tol
+            return optimal
         # With no inequality, mu is always zero and says nothing.
-        return jnp.where(state.mu > 0, state.mu <= self.stop_mu, errors.worst() <= tol)
+        return jnp.where(state.mu > 0, state.mu <= self.stop_mu, optimal)
 
     def _advance(
         self, problem: Problem, state: State, linear_solver: LinearSolver, key: Array | None, tol: Array
     ) -> Move:
         point, mu = state.point, state.mu
-        r = residuals(problem, point, state.Ax, state.reduced)
         # Section 4 needs |f| <= gamma sigma sqrt(mu / n) / 4 of the inner iteration.
         energy = self.gamma * self.sigma / 4 * jnp.sqrt(divide(mu, problem.pairs))
-        needed = accuracy(problem, state, r, tol, energy)
+        needed = accuracy(problem, state, tol, energy)
         if self.stop_mu is not None:
-            needed = Accuracy(jnp.full_like(r.dual, jnp.inf), jnp.full_like(r.rows, jnp.inf), energy)
+            needed = Accuracy(jnp.full_like(point.x, jnp.inf), jnp.full_like(point.y, jnp.inf), energy)
         target = self.sigma * mu
         if problem.smoothing is not None:
             target = jnp.maximum(target, problem.smoothing)
 
         # Steps (a) to (d)
         change = sidewise(lambda t, z: target - t * z, point.t, point.z)
-        direction, inner_steps = newton_solver(problem, state, r, linear_solver, key)(change, needed, False)
+        direction, inner_steps = newton_solver(problem, state, linear_solver, key)(change, needed, False)
         length = self._step_length(problem, state, direction, target > self.sigma * mu)
         # Step (g). The residuals shrink by exactly 1 - length.
-        new = evaluate(problem, moved(point, direction, length, length))
-        new = new._replace(infeasibility=(1 - length) * state.infeasibility)
-        return Move(new, length, length, inner_steps)
+        new = evaluate(problem, moved(point, direction, length, length), state)
+        return Move(new._replace(memory=(1 - length) * state.memory), length, length, inner_steps)
 
     def _step_length(self, problem: Problem, state: State, d: Iterate, centring: Array) -> Array:
         """Steps (e) and (f). Along the step, the mean product is mu + slope a + curve a^2."""
-        t, z, mu = state.point.t, state.point.z, state.mu
-        slope = divide(dot(problem, t, d.z) + dot(problem, z, d.t), problem.pairs)
-        curve = divide(dot(problem, d.t, d.z), problem.pairs)
+        t, z, mu, floor = state.point.t, state.point.z, state.mu, state.memory
+        products, curves = sidewise(jnp.multiply, t, z), sidewise(jnp.multiply, d.t, d.z)
+        slopes = sidewise(lambda t, z, dt, dz: t * dz + z * dt, t, z, d.t, d.z)
+        slope, curve, off_centre = reduce_all(
+            mu.dtype, sums=[slopes, curves], maxima=[sidewise(lambda p: divide(mu, p), products)]
+        )
+        slope, curve = divide(slope, problem.pairs), divide(curve, problem.pairs)
         # A user's start may lie outside the neighbourhood, which then widens to hold it.
-        off_centre = maximum(problem, masked(problem, sidewise(lambda t, z: divide(mu, t * z), t, z)))
         share = jnp.minimum(1 - self.gamma, divide(1.0, off_centre, 1.0))
 
-        # (e) The whole segment keeps t z >= share * mu, and mu >= (1 - a) infeasibility.
-        def rate(t: Array, z: Array, dt: Array, dz: Array) -> Array:
-            return _first_root_rate(t * z - share * mu, t * dz + z * dt - share * slope, dt * dz - share * curve)
+        # (e) On the whole segment, t z >= share * mu and mu >= (1 - a) floor.
+        def rate(c: Array, b: Array, a: Array) -> Array:
+            return _first_root_rate(c - share * mu, b - share * slope, a - share * curve)
 
-        fastest = maximum(problem, masked(problem, sidewise(rate, t, z, d.t, d.z)))
-        level = state.infeasibility
-        fastest = jnp.maximum(fastest, jnp.where(level > 0, _first_root_rate(mu - level, slope + level, curve), 0))
-        longest = 1 / jnp.maximum(fastest, 1)
+        (fastest,) = reduce_all(mu.dtype, maxima=[masked(problem, sidewise(rate, products, slopes, curves))])
+        by_residuals = jnp.where(floor > 0, _first_root_rate(mu - floor, slope + floor, curve), 0)
+        longest = 1 / jnp.maximum(jnp.maximum(fastest, by_residuals), 1)
         # (f) The least mu on that segment. A step towards a smoothed point is not meant to lower mu.
         turns = (curve > 0) & (slope < 0) & ~centring
-        return jnp.where(turns, jnp.minimum(longest, divide(-slope, 2 * curve)), longest)
+        length = jnp.where(turns, jnp.minimum(longest, divide(-slope, 2 * curve)), longest)
+        return jnp.where(jnp.isfinite(slope + curve), length, 0)
 
 
 def _first_root_rate(c: Array, b: Array, a: Array) -> Array:

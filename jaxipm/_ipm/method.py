@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._ipm.iterate import Iterate, State, evaluate
+from jaxipm._ipm.iterate import Iterate
 from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.start import given_start
-from jaxipm._ipm.termination import Errors, default_tolerance, measure, objective
+from jaxipm._ipm.state import State, default_tolerance, evaluate, worst
 from jaxipm._linear.cholesky import Cholesky
 from jaxipm._linear.system import LinearSolver
 from jaxipm._operators.convert import as_floats
@@ -33,24 +33,21 @@ class Method(abc.ABC):
     _max_steps: ClassVar[int]  # when the user gives none
     _patience: ClassVar[int]  # steps without progress after which the method has stalled
 
-    def init(
-        self, lp: LP, key: Array | None = None, linear_solver: Any = None, start: Any = None
-    ) -> State:
+    def init(self, lp: LP, key: Array | None = None, linear_solver: Any = None, start: Any = None) -> State:
         """The first state. It has `x` (n,), `y` (m,) and `mu`.
 
         Args:
             lp: the problem.
-            key: a PRNG key, if the linear solver needs one.
-            linear_solver: `Cholesky()` by default.
+            key, linear_solver: as for `step`. Neither built-in method needs them to start.
             start: `(x, y, z)` to start from, with `x` and `z` strictly inside their limits.
         """
         require_lp(lp)
-        return _init(self, lp, key, linear_solver or Cholesky(), as_start(lp, start))
+        return _init(self, lp, as_start(lp, start))
 
     def step(
         self, lp: LP, state: State, key: Array | None = None, linear_solver: Any = None
     ) -> tuple[State, StepInfo]:
-        """One step. Pass a new `key` each time.
+        """One step, by `Cholesky()` unless told otherwise. A sketch needs a new `key` each time.
 
         Returns:
             The next state, and the scalars that `Solution.history` holds for a step.
@@ -59,10 +56,8 @@ class Method(abc.ABC):
         return _step(self, lp, state, key, linear_solver or Cholesky())
 
     @abc.abstractmethod
-    def _start(
-        self, problem: Problem, linear_solver: LinearSolver, key: Array | None
-    ) -> tuple[Iterate, Array]:
-        """The method's own starting point, and the inner steps that it took."""
+    def _start(self, problem: Problem, magnify: Array | float = 1.0) -> State:
+        """The state at the method's own starting point, or at one `magnify` times as far out."""
 
     @abc.abstractmethod
     def _advance(
@@ -71,12 +66,12 @@ class Method(abc.ABC):
         """Take one step."""
 
     def _begin(self, problem: Problem, point: Iterate) -> State:
-        """The state at a starting point."""
+        """The state at a point that the user chose."""
         return evaluate(problem, point)
 
-    def _finished(self, state: State, errors: Errors, tol: Array) -> Array:
+    def _finished(self, state: State, tol: Array) -> Array:
         """Whether to stop here."""
-        return errors.worst() <= tol
+        return worst(state.errors) <= tol
 
 
 def as_start(lp: LP, start: Any) -> tuple[Array, Array, Array] | None:
@@ -94,20 +89,19 @@ def as_start(lp: LP, start: Any) -> tuple[Array, Array, Array] | None:
     return x, y, z
 
 
-def describe(problem: Problem, before: State, move: Move, errors: Errors) -> StepInfo:
-    """The record of one step. The first also accounts for the inner steps of the start."""
-    state = move.state
-    steps = move.inner_steps + before.inner_steps
-    return StepInfo(objective(problem, state.x), state.mu, *errors, move.primal_step, move.dual_step, steps)
+def describe(problem: Problem, move: Move) -> StepInfo:
+    """The record of one step."""
+    state, (primal, dual, gap) = move.state, move.state.errors
+    objective = problem.sense * (state.cost + problem.offset)
+    return StepInfo(objective, state.mu, primal, dual, gap, *move[1:])
 
 
 @jax.jit
-def _init(method: Method, lp: LP, key: Array | None, solver: LinearSolver, start: Any) -> State:
+def _init(method: Method, lp: LP, start: Any) -> State:
     problem = Problem.of(lp)
-    if start is not None:
-        return method._begin(problem, given_start(problem, *start)[0])
-    point, inner_steps = method._start(problem, solver, key)
-    return method._begin(problem, point)._replace(inner_steps=inner_steps)
+    if start is None:
+        return method._start(problem)
+    return method._begin(problem, given_start(problem, *start)[0])
 
 
 @jax.jit
@@ -117,4 +111,4 @@ def _step(
     problem = Problem.of(lp)
     tol = jnp.asarray(default_tolerance(lp.c.dtype), lp.c.dtype)
     move = method._advance(problem, state, solver, key, tol)
-    return move.state, describe(problem, state, move, measure(problem, move.state, tol))
+    return move.state, describe(problem, move)

@@ -14,21 +14,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import by_precision, divide, epsilon, largest
-from jaxipm._ipm.iterate import (
-    Iterate,
-    Residuals,
-    Sides,
-    State,
-    each_side,
-    masked,
-    per_block,
-    sidewise,
-)
+from jaxipm._base.numerics import by_precision, divide, epsilon
+from jaxipm._ipm.iterate import Iterate, Residuals, Sides, masked, per_block, sidewise, signed, spread
 from jaxipm._ipm.problem import Problem
+from jaxipm._ipm.state import State
 from jaxipm._linear import system
 from jaxipm._linear.system import Accuracy, Answer, LinearSolver
 
+
+from jaxipm._base.knobs import K
 
 class Linearisation(NamedTuple):
     """The Newton equations at one point."""
@@ -41,14 +35,14 @@ class Linearisation(NamedTuple):
     @classmethod
     def at(cls, problem: Problem, point: Iterate) -> "Linearisation":
         """Compute the two diagonals."""
-        columns, rows = per_block(problem, sidewise(jnp.divide, point.z, point.t), False)
-        P = jnp.where(problem.columns.pinned, jnp.inf, columns)
-        return cls(problem, point, P, jnp.where(problem.rows.pinned, 0, divide(1.0, rows, jnp.inf)))
+        columns, rows = per_block(problem, sidewise(jnp.divide, point.z, point.t))
+        R = problem.rows.where_pinned(0.0, divide(1.0, rows, jnp.inf))
+        return cls(problem, point, problem.columns.where_pinned(jnp.inf, columns), R)
 
     def right_side(self, r: Residuals, h: Sides) -> tuple[Array, Array]:
         """(f, g) for the step that removes the residuals and changes the products t z by h."""
         terms = sidewise(lambda h, z, r, t: (h - z * r) / t, h, self.point.z, r.sides, self.point.t)
-        columns, rows = per_block(self.problem, terms, True)
+        columns, rows = per_block(self.problem, signed(self.problem, terms))
         return r.dual - columns, r.rows + self._finite_R * rows
 
     def direction(self, r: Residuals, h: Sides, g: Array, answer: Answer) -> Iterate:
@@ -56,31 +50,34 @@ class Linearisation(NamedTuple):
 
         def slack_changes(dx: Array, dy: Array) -> Sides:
             # g - R dy equals A dx, and stays accurate relative to a slack that is nearly zero.
-            sides = each_side(self.problem, dx, g - self._finite_R * dy)
-            changes = tuple(side.sign * dv for side, dv in sides)
+            changes = signed(self.problem, spread(self.problem, dx, g - self._finite_R * dy))
             return masked(self.problem, sidewise(jnp.add, changes, r.sides))
 
         t, z = self.point.t, self.point.z
         dz = sidewise(lambda h, z, dt, t: (h - z * dt) / t, h, z, slack_changes(*answer.dual), t)
         return Iterate(answer.primal[0], answer.dual[1], slack_changes(*answer.primal), dz)
 
-    def regularised(self, mu: Array) -> tuple[Array, Array]:
+    def regularised(self, mu: Array, x_size: Array, y_size: Array) -> tuple[Array, Array]:
         """P and R with no zeros, as if each free value had a bound some way off.
 
         A bound at distance d has the weight mu / d^2, so this proximal term fades with mu and is
         the same in any units. The side that is eliminated gets divided by, and needs more of it.
         """
         problem, dtype = self.problem, self.P.dtype
-        near, far = by_precision(dtype, 10.0, 100.0), epsilon(dtype) ** -0.5
-        column_reach, row_reach = (far, near) if system.is_tall(problem.A.shape) else (near, far)
         columns, rows = problem.columns.scale, problem.rows.scale
-        x_size = jnp.maximum(largest(self.point.x / columns), problem.primal_size)
-        y_size = jnp.maximum(largest(self.point.y * rows), problem.dual_size)
         # With no inequality there is no mu, and any small product will do.
         mu = jnp.where(problem.pairs > 0, mu, epsilon(dtype) ** 0.5 * x_size * y_size)
+
+        def floor(weight: Array, value: Array, size: Array, dual_size: Array, eliminated: bool) -> Array:
+            if not eliminated:
+                return mu * epsilon(dtype) / size**2
+            reach = K("NEAR",10.) * (jnp.abs(value) + K("LOC",3e-3) * size)
+            return jnp.maximum(jnp.where(weight > 0, K("BD",1e-4), 1) * mu / reach**2, K("FLOOR",1e-13) * dual_size / size)
+
+        tall = system.is_tall(problem.A.shape)
         return (
-            jnp.maximum(self.P, mu / (column_reach * x_size * columns) ** 2),
-            jnp.maximum(self.R, mu * (rows / (row_reach * y_size)) ** 2),
+            jnp.maximum(self.P, floor(self.P, self.point.x / columns, x_size, problem.dual_size, not tall) / columns**2),
+            jnp.maximum(self.R, floor(self.R, self.point.y * rows, y_size, problem.primal_size, tall) * rows**2),
         )
 
     @property
@@ -89,11 +86,11 @@ class Linearisation(NamedTuple):
 
 
 def newton_solver(
-    problem: Problem, state: State, r: Residuals, linear_solver: LinearSolver, key: Array | None
+    problem: Problem, state: State, linear_solver: LinearSolver, key: Array | None
 ) -> Callable[[Sides, Accuracy, bool], tuple[Iterate, Array]]:
     """Factor once. Returns `solve(h, accuracy, rough) -> (direction, inner steps)`."""
-    equations = Linearisation.at(problem, state.point)
-    solve = system.prepare(linear_solver, problem.matrix, *equations.regularised(state.mu), key)
+    equations, r = Linearisation.at(problem, state.point), state.residuals
+    solve = system.prepare(linear_solver, problem.matrix, *equations.regularised(state.mu, *state.sizes), key)
 
     def solve_for(h: Sides, accuracy: Accuracy, rough: bool) -> tuple[Iterate, Array]:
         h = masked(problem, h)

@@ -5,26 +5,16 @@ from jax import Array
 
 from jaxipm._base.numerics import by_precision, divide
 from jaxipm._base.records import options
-from jaxipm._ipm.iterate import (
-    Iterate,
-    Sides,
-    State,
-    dot,
-    evaluate,
-    maximum,
-    moved,
-    residuals,
-    sidewise,
-)
+from jaxipm._base.reductions import reduce_all
+from jaxipm._ipm.iterate import Iterate, Sides, masked, moved, sidewise
 from jaxipm._ipm.method import Method, Move
 from jaxipm._ipm.newton import newton_solver
 from jaxipm._ipm.problem import Problem
-from jaxipm._ipm.start import least_squares_start
-from jaxipm._ipm.termination import accuracy
+from jaxipm._ipm.start import scaled_start
+from jaxipm._ipm.state import State, accuracy, evaluate
 from jaxipm._linear.system import LinearSolver
 
-import os
-K=lambda n,d: float(os.environ.get(n,d))
+from jaxipm._base.knobs import K
 
 @options
 class PredictorCorrector(Method):
@@ -46,39 +36,70 @@ class PredictorCorrector(Method):
     _max_steps = 200
     _patience = 15
 
-    def _start(
-        self, problem: Problem, linear_solver: LinearSolver, key: Array | None
-    ) -> tuple[Iterate, Array]:
-        return least_squares_start(problem, linear_solver, key)
+    def _start(self, problem: Problem, magnify: Array | float = 1.0) -> State:
+        state = evaluate(problem, scaled_start(problem, K("S0",0.5) * magnify))
+        return state._replace(memory=jnp.ones_like(state.mu)*K("FRESH",1))  # The next step is the first.
 
     def _advance(
         self, problem: Problem, state: State, linear_solver: LinearSolver, key: Array | None, tol: Array
     ) -> Move:
-        point, mu = state.point, state.mu
+        point, mu, first = state.point, state.mu, state.memory > 0
         goal = jnp.zeros_like(mu) if problem.smoothing is None else problem.smoothing
-        r = residuals(problem, point, state.Ax, state.reduced)
-        solve = newton_solver(problem, state, r, linear_solver, key)
-        needed = accuracy(problem, state, r, tol, jnp.sqrt(mu))
+        solve = newton_solver(problem, state, linear_solver, key)
+        needed = accuracy(problem, state, tol, jnp.sqrt(mu))
         products = sidewise(jnp.multiply, point.t, point.z)
 
         predictor, predictor_steps = solve(sidewise(lambda p: goal - p, products), needed._replace(energy=K("EP",1)*needed.energy), True)
-        primal_step = 1 / jnp.maximum(_closing_rate(problem, point.t, predictor.t), 1)
-        dual_step = 1 / jnp.maximum(_closing_rate(problem, point.z, predictor.z), 1)
-        trial = moved(point, predictor, primal_step, dual_step)
         # sigma = (how much of the way to the goal the predictor leaves)^3
-        left = jnp.clip(divide(divide(dot(problem, trial.t, trial.z), problem.pairs) - goal, mu - goal), 0, 1)
+        predicted, ap, ad = _predicted_mu(problem, state, predictor)
+        first &= jnp.minimum(ap,ad) < K("LT",0.1)
+        trust = jnp.minimum(1, jnp.where(K("GM",0)>0, ap*ad, jnp.minimum(ap,ad)) / K("SG",0.3))
+        left = jnp.clip(divide(predicted - goal, mu - goal), 0, 1)
         target = goal + left**3 * (mu - goal)
 
-        change = sidewise(lambda p, dt, dz: target - p - dt * dz, products, predictor.t, predictor.z)
-        direction, corrector_steps = solve(change, needed._replace(energy=K("EC",1)*needed.energy), False)
+        def change(product: Array, dt: Array, dz: Array) -> Array:
+            return jnp.where(first, K("T0",0)*mu, target - trust * dt * dz) - product
+
+        direction, corrector_steps = solve(sidewise(change, products, predictor.t, predictor.z), needed._replace(energy=K("EC",1)*needed.energy), False)
+        poison, *rates = reduce_all(
+            mu.dtype,
+            sums=[[0 * v for v in (direction.x, direction.y, *direction.z)]],
+            maxima=_closing_rates(point, direction),
+        )
         # The better the predictor did, the closer to the boundary it is safe to go.
-        fraction = 1 - jnp.clip(K("FS",0.1) * left, by_precision(mu.dtype, 1e-2, K("FL",1e-4)), 0.1)
-        primal_step = fraction / jnp.maximum(_closing_rate(problem, point.t, direction.t), fraction)
-        dual_step = fraction / jnp.maximum(_closing_rate(problem, point.z, direction.z), fraction)
-        state = evaluate(problem, moved(point, direction, primal_step, dual_step))
-        return Move(state, primal_step, dual_step, predictor_steps + corrector_steps)
+        fraction = 1 - jnp.clip(K("FS",0.03) * left, by_precision(mu.dtype, 1e-2, K("FL",1e-4)), 0.1)
+        primal_step, dual_step = (
+            jnp.where(poison == 0, jnp.where(first, 1, fraction / jnp.maximum(rate, fraction)), 0)
+            for rate in rates
+        )
+        # The first step is taken whole, and the slacks and multipliers are lifted to stay positive.
+        # It finds the least-squares solutions of the equations, which makes it Mehrotra's start.
+        t_lift, z_lift = (jnp.where(first & (poison == 0), jnp.maximum(K("LIFT",1.5) * rate, 1), 1) for rate in rates)
+        lifted = point._replace(
+            t=masked(problem, sidewise(lambda t: t_lift * t, point.t), 1.0),
+            z=sidewise(lambda z: z_lift * z, point.z),
+        )
+        new = evaluate(problem, moved(lifted, direction, primal_step, dual_step), state)
+        return Move(new, primal_step, dual_step, predictor_steps + corrector_steps)
 
 
-def _closing_rate(problem: Problem, values: Sides, changes: Sides) -> Array:
-    """One over the step length at which the first of the values reaches zero."""
-    return maximum(problem, sidewise(lambda v, dv: divide(-dv, v), values, changes))
+def _closing_rates(point: Iterate, direction: Iterate) -> list[Sides]:
+    """For t and for z: one over the step length at which each entry reaches zero."""
+    # A masked multiplier is 0 and stays 0.
+    return [
+        sidewise(lambda t, dt: -dt / t, point.t, direction.t),
+        sidewise(lambda z, dz: divide(-dz, z), point.z, direction.z),
+    ]
+
+
+def _predicted_mu(problem: Problem, state: State, d: Iterate) -> Array:
+    """mu after the longest steps along `d` that keep t and z positive."""
+    point = state.point
+    by_primal, by_dual, by_both, *rates = reduce_all(
+        state.mu.dtype,
+        sums=[sidewise(jnp.multiply, *pair) for pair in ((d.t, point.z), (point.t, d.z), (d.t, d.z))],
+        maxima=_closing_rates(point, d),
+    )
+    primal, dual = (1 / jnp.maximum(rate, 1) for rate in rates)
+    change = primal * by_primal + dual * by_dual + primal * dual * by_both
+    return state.mu + change / jnp.maximum(problem.pairs, 1), primal, dual

@@ -4,13 +4,12 @@ The variables x and the row values A x are treated alike, each as a `Block` of l
 """
 
 import dataclasses
-from collections.abc import Iterable
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import divide, largest
 from jaxipm._base.records import record, static
+from jaxipm._base.reductions import reduce_all
 from jaxipm._ipm.scaling import Scaling, equilibrate
 from jaxipm._linear.system import NewtonMatrix
 from jaxipm._operators.base import Operator
@@ -29,56 +28,65 @@ class Side:
 
 @record
 class Block:
-    """A vector of values with their limits. Every array has that vector's shape."""
+    """A vector of values with their limits.
 
-    sides: tuple[Side, ...]  # A side that the user left as None is not here.
-    pinned: Array  # where the limits are equal: a fixed variable or an equality row
-    pin: Array  # that limit, and 0 elsewhere
-    lower: Array  # with -inf for none
-    upper: Array
+    What is known at trace time is None here, so that it costs nothing in the loop.
+    """
+
+    lower: Array | None  # with -inf for no limit
+    upper: Array | None
     scale: Array  # value / scale and multiplier * scale are in equilibrated units
+    all_equal: bool = static(default=False)
 
     @classmethod
     def of(cls, lower: Array | None, upper: Array | None, scale: Array, equal: bool) -> "Block":
-        """Sort the limits into inequalities and equalities."""
-        infinite = jnp.full_like(scale, jnp.inf)
-        low = -infinite if lower is None else jnp.where(lower <= -INFINITY, -infinite, lower)
-        high = infinite if upper is None else jnp.where(upper >= INFINITY, infinite, upper)
+        """Make the huge limits infinite."""
         if equal:
-            return cls((), jnp.ones(scale.shape, bool), low, low, low, scale)
-        pinned = jnp.zeros(scale.shape, bool) if lower is None or upper is None else low == high
-        sides = tuple(
-            Side(jnp.where(mask, limit, 0), mask, sign)
-            for given, limit, sign in ((lower, low, 1), (upper, high, -1))
-            if given is not None
-            for mask in [jnp.isfinite(limit) & ~pinned]
-        )
-        return cls(sides, pinned, jnp.where(pinned, low, 0), low, high, scale)
+            return cls(lower, lower, scale, True)
+        low = None if lower is None else jnp.where(lower <= -INFINITY, -jnp.inf, lower)
+        high = None if upper is None else jnp.where(upper >= INFINITY, jnp.inf, upper)
+        return cls(low, high, scale)
 
-    def total(self, terms: Iterable[Array]) -> Array:
-        """The sum of one vector per side."""
-        return sum(terms, jnp.zeros_like(self.scale))
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        """(lower, upper) as arrays."""
+        infinite = jnp.full_like(self.scale, jnp.inf)
+        return -infinite if self.lower is None else self.lower, infinite if self.upper is None else self.upper
+
+    def where_pinned(self, pinned: Array | float, otherwise: Array | float) -> Array:
+        """Choose by whether the limits are equal: a fixed variable or an equality row."""
+        if self.all_equal or self.lower is None or self.upper is None:
+            chosen = pinned if self.all_equal else otherwise
+            return jnp.broadcast_to(jnp.asarray(chosen, self.scale.dtype), self.scale.shape)
+        return jnp.where(self.lower == self.upper, pinned, otherwise)
 
     def clip(self, value: Array) -> Array:
         """The nearest value within the limits."""
-        return jnp.minimum(jnp.maximum(value, self.lower), self.upper)
+        if self.all_equal:
+            return self.limits[0]
+        value = value if self.lower is None else jnp.maximum(value, self.lower)
+        return value if self.upper is None else jnp.minimum(value, self.upper)
 
-    def finite_sizes(self) -> Array:
-        """The largest finite limit of each entry, in absolute value."""
-        sizes = jnp.abs(self.pin)
-        for side in self.sides:
-            sizes = jnp.maximum(sizes, jnp.abs(side.limit))
-        return sizes
+    def inequalities(self) -> tuple[Side, ...]:
+        """The sides that the user gave."""
+        sides = []
+        for limit, sign in ((self.lower, 1), (self.upper, -1)):
+            if limit is not None and not self.all_equal:
+                mask = jnp.isfinite(self.where_pinned(jnp.inf, limit))
+                sides.append(Side(jnp.where(mask, limit, 0), mask, sign))
+        return tuple(sides)
 
-    def times(self, factor: Array) -> "Block":
-        """The block with its finite limits multiplied by a scalar."""
-        return dataclasses.replace(
-            self,
-            sides=tuple(dataclasses.replace(side, limit=factor * side.limit) for side in self.sides),
-            pin=factor * self.pin,
-            lower=jnp.where(jnp.isfinite(self.lower), factor * self.lower, self.lower),
-            upper=jnp.where(jnp.isfinite(self.upper), factor * self.upper, self.upper),
+    def given(self) -> list[Array]:
+        """The limits that the user gave."""
+        limits = [limit for limit in (self.lower, self.upper) if limit is not None]
+        return limits[:1] if self.all_equal else limits
+
+    def homogeneous_unless(self, keep: Array) -> "Block":
+        """The block with its finite limits at zero, unless `keep` is set."""
+        lower, upper = (
+            None if v is None else jnp.where(keep | jnp.isinf(v), v, 0) for v in (self.lower, self.upper)
         )
+        return dataclasses.replace(self, lower=lower, upper=upper)
 
 
 @record
@@ -90,13 +98,17 @@ class Problem:
     matrix: NewtonMatrix
     columns: Block
     rows: Block
+    sides: tuple[Side, ...]  # those of the columns, then those of the rows
     offset: Array
+    smoothing: Array | None  # the value that every complementarity product should take
     pairs: Array  # the number of inequalities, as a float
     primal_size: Array  # of a typical value, in equilibrated units
     dual_size: Array  # of a typical multiplier, likewise
     largest_limit: Array
     largest_cost: Array
-    smoothing: Array | None  # the value that every complementarity product should take
+    valid: Array  # whether all the data are numbers that make sense
+    crossed: Array  # whether some lower limit lies above its upper one
+    column_sides: int = static()
     sense: int = static()  # -1 if the user's objective is the negative of this one
 
     @classmethod
@@ -106,23 +118,49 @@ class Problem:
         scaling = equilibrate(A) if scaling is None else scaling
         columns = Block.of(lp.lower, lp.upper, scaling.columns, False)
         rows = Block.of(lp.row_lower, lp.row_upper, 1 / scaling.rows, lp._equalities)
+        blocks, sides = (columns, rows), columns.inequalities() + rows.inequalities()
+        sizes = [(jnp.where(jnp.isfinite(v), jnp.abs(v), 0), b.scale) for b in blocks for v in b.given()]
+        # NaN fails every comparison, so it counts as invalid.
+        sensible = [(b.limits[0] < INFINITY) & (b.limits[1] > -INFINITY) & (b.scale > 0) for b in blocks]
+        pairs, logs, count, forced, cost, largest_limit, largest_cost, invalid, crossed = reduce_all(
+            A.dtype,
+            sums=[
+                [side.mask for side in sides],
+                [jnp.log(jnp.where(size > 0, size / scale, 1)) for size, scale in sizes],
+                [size > 0 for size, _ in sizes],
+            ],
+            maxima=[
+                [jnp.abs(b.clip(jnp.zeros_like(b.scale))) / b.scale for b in blocks],
+                [jnp.abs(lp.c) * columns.scale],
+                [size for size, _ in sizes],
+                [jnp.abs(lp.c)],
+                [~flags for flags in (*sensible, jnp.isfinite(lp.c))],
+                [b.limits[0] > b.limits[1] for b in blocks],
+            ],
+        )
+        valid = (invalid == 0) & jnp.isfinite(lp.offset)
+        if smoothing is not None:
+            valid &= (smoothing >= 0) & jnp.isfinite(smoothing)
         sense = -1 if lp.maximize else 1
-        counts = [side.mask.sum(dtype=A.dtype) for side in columns.sides + rows.sides]
-        cost = largest(lp.c * columns.scale)
         return cls(
-            sense * lp.c,
-            A,
-            NewtonMatrix.of(A, scaling.rows, scaling.columns),
-            columns,
-            rows,
-            sense * lp.offset,
-            sum(counts, jnp.zeros((), A.dtype)),
-            _primal_size(columns, rows),
-            jnp.where(cost > 0, cost, 1),
-            jnp.maximum(largest(columns.finite_sizes()), largest(rows.finite_sizes())),
-            largest(lp.c),
-            smoothing,
-            sense,
+            c=sense * lp.c,
+            A=A,
+            matrix=NewtonMatrix.of(A, scaling.rows, scaling.columns),
+            columns=columns,
+            rows=rows,
+            sides=sides,
+            offset=sense * lp.offset,
+            smoothing=smoothing,
+            pairs=pairs,
+            # The size that the limits force on a point. If 0 is feasible, their geometric mean.
+            primal_size=jnp.where(forced > 0, forced, jnp.exp(logs / jnp.maximum(count, 1))),
+            dual_size=jnp.where(cost > 0, cost, 1),
+            largest_limit=largest_limit,
+            largest_cost=largest_cost,
+            valid=valid,
+            crossed=valid & (crossed > 0),
+            column_sides=len(columns.inequalities()),
+            sense=sense,
         )
 
     @property
@@ -131,37 +169,13 @@ class Problem:
         return self.columns, self.rows
 
     def keeping(self, cost: Array, limits: Array) -> "Problem":
-        """The problem with its cost, or its limits, set to zero where the flag is false."""
-        factor = limits.astype(self.c.dtype)
+        """The problem with its cost, or its finite limits, set to zero where the flag is false."""
+        columns, rows = (block.homogeneous_unless(limits) for block in self.blocks)
         return dataclasses.replace(
             self,
             c=jnp.where(cost, self.c, 0),
-            columns=self.columns.times(factor),
-            rows=self.rows.times(factor),
+            columns=columns,
+            rows=rows,
+            sides=tuple(dataclasses.replace(s, limit=jnp.where(limits, s.limit, 0)) for s in self.sides),
             smoothing=None if self.smoothing is None else jnp.where(cost & limits, self.smoothing, 0),
         )
-
-    def crossed(self) -> Array:
-        """Whether some lower limit lies above its upper one."""
-        return (self.columns.lower > self.columns.upper).any() | (self.rows.lower > self.rows.upper).any()
-
-    def valid(self) -> Array:
-        """Whether the cost, the limits and the smoothing are numbers that make sense."""
-        valid = jnp.isfinite(self.c).all() & jnp.isfinite(self.offset)
-        for block in self.blocks:
-            valid &= ((block.lower < INFINITY) & (block.upper > -INFINITY)).all()
-        if self.smoothing is not None:
-            valid &= (self.smoothing >= 0) & jnp.isfinite(self.smoothing)
-        return valid
-
-
-def _primal_size(columns: Block, rows: Block) -> Array:
-    """The size that the limits force on a point. If 0 is feasible, that of a typical limit."""
-    forced, log_sum, count = [], 0.0, 0.0
-    for block in (columns, rows):
-        forced.append(largest(block.clip(jnp.zeros_like(block.scale)) / block.scale))
-        sizes = block.finite_sizes() / block.scale
-        log_sum += jnp.log(jnp.where(sizes > 0, sizes, 1)).sum()
-        count += (sizes > 0).sum(dtype=sizes.dtype)
-    size = jnp.maximum(*forced)
-    return jnp.where(size > 0, size, jnp.exp(divide(log_sum, jnp.asarray(count))))

@@ -3,32 +3,27 @@
 import jax
 from jax import Array
 
+from jaxipm._ipm.attempts import FEASIBLE, RAY, RETRY
 from jaxipm._problem.solution import StepInfo
 
-_HEADER = "step        objective         mu     primal       dual        gap  lengths    inner"
+_HEADER = "step        objective         mu     primal       dual        gap    lengths  inner"
+_NOTES = {FEASIBLE: "  seeking a feasible point", RETRY: "  second try", RAY: "  seeking an improving ray"}
 
 
-def report_attempt(active: Array, attempt: Array, titles: dict[int, str]) -> None:
-    """Print the header of an attempt. A finished member of a batch is not `active`."""
-
-    def show(active: Array, attempt: Array) -> None:
-        if active:
-            print(titles.get(int(attempt), "") + _HEADER, flush=True)
-
-    jax.debug.callback(show, active, attempt)
+def report_step(running: Array, steps_before: Array, attempt: Array, info: StepInfo) -> None:
+    """Print one line. A finished member of a batch is not `running`, and prints nothing."""
+    jax.debug.callback(_show, running, steps_before, attempt, info)
 
 
-def report_step(active: Array, step: Array, info: StepInfo) -> None:
-    """Print one line."""
-    jax.debug.callback(_show_step, active, step, info)
-
-
-def _show_step(active: Array, step: Array, info: StepInfo) -> None:
-    if active:
-        v = jax.tree.map(lambda value: value.item(), jax.device_get(info))
-        print(
-            f"{int(step):4d} {v.objective:16.8e} {v.mu:10.2e} {v.primal_residual:10.2e} "
-            f"{v.dual_residual:10.2e} {v.gap:10.2e}  {v.primal_step:4.2f} {v.dual_step:4.2f} "
-            f"{v.inner_steps:6d}",
-            flush=True,
-        )
+def _show(running: Array, steps_before: Array, attempt: Array, info: StepInfo) -> None:
+    if not running:
+        return
+    step, v = int(steps_before) + 1, jax.tree.map(lambda value: value.item(), jax.device_get(info))
+    if step == 1:
+        print(_HEADER)
+    print(
+        f"{step:4d} {v.objective:16.8e} {v.mu:10.2e} {v.primal_residual:10.2e} "
+        f"{v.dual_residual:10.2e} {v.gap:10.2e}  {v.primal_step:4.2f} {v.dual_step:4.2f} "
+        f"{v.inner_steps:6d}{_NOTES.get(int(attempt), '')}",
+        flush=True,
+    )

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm._base.numerics import divide
 from jaxipm._operators.base import Operator
 
 # Two sweeps undo any row and column scaling of a full matrix. A sparse one spreads it more slowly.
@@ -17,24 +16,26 @@ _SWEEPS = 3
 
 
 class Scaling(NamedTuple):
-    """diag(rows) A diag(columns) has columns of norm 1, and rows of equal norms."""
+    """diag(rows) A diag(columns) has columns of norm 1, and rows of equal norms.
+
+    A NaN or an infinity in A leaves a NaN here.
+    """
 
     rows: Array  # (m,)
     columns: Array  # (n,)
-    finite: Array  # whether A is free of NaN and infinity
 
 
 def equilibrate(A: Operator) -> Scaling:
-    """Normalise rows and columns in turn (Sinkhorn's iteration on the squared entries)."""
+    """Normalise rows and columns in turn: Sinkhorn's iteration on the squared entries."""
     m, n = A.shape
     squares = A.prepared().squared()
 
-    def sweep(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        _, columns, finite = carry
-        row_norms = squares.matvec(columns)
-        rows = divide(n / max(m, 1), row_norms, 1.0)
-        return rows, divide(1.0, squares.rmatvec(rows), 1.0), finite & jnp.isfinite(row_norms).all()
+    def normalise(target: float, norms: Array) -> Array:
+        return jnp.where(norms == 0, 1, jnp.where(norms < jnp.inf, target / norms, jnp.nan))
 
-    first = jnp.ones(m, A.dtype), jnp.ones(n, A.dtype), jnp.array(True)
-    rows, columns, finite = lax.fori_loop(0, _SWEEPS, sweep, first)
-    return Scaling(jnp.sqrt(rows), jnp.sqrt(columns), finite)
+    def sweep(_: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows = normalise(n / max(m, 1), squares.matvec(factors[1]))
+        return rows, normalise(1.0, squares.rmatvec(rows))
+
+    rows, columns = lax.fori_loop(0, _SWEEPS, sweep, (jnp.ones(m, A.dtype), jnp.ones(n, A.dtype)))
+    return Scaling(jnp.sqrt(rows), jnp.sqrt(columns))

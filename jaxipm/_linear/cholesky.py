@@ -1,16 +1,14 @@
 """The direct solver."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm._base.numerics import divide, inner, largest, select
 from jaxipm._base.records import options
-from jaxipm._linear.factor import InverseRoot, cholesky_root
+from jaxipm._base.reductions import largest
+from jaxipm._linear.factor import cholesky_root
 from jaxipm._linear.system import Accuracy, Answer, LinearSolver, NormalEquations, Solve
 
-_MAX_REFINEMENTS = 10
+_MAX_ROUNDS = 6
 
 
 @options
@@ -28,51 +26,20 @@ class Cholesky(LinearSolver):
         root = cholesky_root(A.core.gram(A.merge(normal.weights)), normal.diagonal, normal.live)
 
         def solve(f: Array, g: Array, accuracy: Accuracy, rough: bool) -> Answer:
-            dy = root.solve(normal.right_side(f, g))
-            dx = normal.back_substitute(dy, f)
-            if not rough:
-                dx, dy = _refine(normal, root, dx, dy, g, accuracy.primal)
-            return Answer((dx, dy), (dx, dy), jnp.int32(0))
+            def refine(carry: tuple) -> tuple:
+                # Rounds after the first remove the error of rounding and of the factor's shift.
+                # dx is updated beside dy: computed afresh, it would cancel in the same way again.
+                rounds, dx, dy, residual, error = carry
+                change = root.solve(residual)
+                dx, dy = dx + normal.back_substitute(change, 0.0), dy + change
+                residual = normal.residual(dx, dy, g)
+                new_error = largest(residual / accuracy.primal)
+                goes_on = (new_error > 1) & (new_error < 0.9 * error)
+                return jnp.where(goes_on, rounds - 1, 0), dx, dy, residual, new_error
+
+            p, unknown = normal.right_side(f, g), jnp.full((), jnp.inf, g.dtype)
+            first = jnp.int32(_MAX_ROUNDS), -normal.weights * f, jnp.zeros_like(g), p, unknown
+            last = refine(first) if rough else lax.while_loop(lambda c: c[0] > 0, refine, first)
+            return Answer(last[1:3], last[1:3], jnp.int32(0))
 
         return solve
-
-
-class _Refinement(NamedTuple):
-    count: Array
-    current: tuple[Array, Array, Array]  # dx, dy and their residual
-    search: Array
-    energy: Array
-    best: tuple[Array, Array, Array]  # dx, dy and the size of their residual
-
-
-def _refine(
-    normal: NormalEquations, root: InverseRoot, dx: Array, dy: Array, g: Array, allowed: Array
-) -> tuple[Array, Array]:
-    """Remove the error of rounding and of the factor's shift, by CG with the factor.
-
-    dx is updated beside dy. Computed afresh from dy, it would suffer the same cancellation again.
-    """
-
-    def improve(old: _Refinement) -> _Refinement:
-        dx, dy, residual = old.current
-        gradient = root.solve(residual)
-        energy = inner(residual, gradient)
-        search = gradient + divide(energy, old.energy) * old.search
-        search_x = normal.back_substitute(search, 0.0)
-        image = -normal.residual(search_x, search, jnp.zeros_like(g))
-        length = divide(energy, inner(search, image))
-        dx, dy, residual = dx + length * search_x, dy + length * search, residual - length * image
-        error = largest(residual / allowed)
-        best = select(error < old.best[2], (dx, dy, error), old.best)
-        return _Refinement(old.count + 1, (dx, dy, residual), search, energy, best)
-
-    residual = normal.residual(dx, dy, g)
-    first = _Refinement(
-        jnp.int32(0),
-        (dx, dy, residual),
-        jnp.zeros_like(dy),
-        jnp.zeros((), dy.dtype),
-        (dx, dy, largest(residual / allowed)),
-    )
-    last = lax.while_loop(lambda r: (r.best[2] > 1) & (r.count < _MAX_REFINEMENTS), improve, first)
-    return last.best[:2]

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm._base.numerics import by_precision, inner, largest
+from jaxipm._base.numerics import by_precision, inner
 from jaxipm._linear.system import Accuracy, LinearSolver, NewtonMatrix, is_tall, prepare
 from jaxipm._operators.base import Operator
 

@@ -10,7 +10,7 @@ from jaxipm._base.batching import chunked
 from jaxipm._base.numerics import epsilon, matmul
 
 # Up to this size, written-out arithmetic beats a LAPACK call per batch member.
-UNROLLED_SIZE = 20
+SMALL_SIZE = 20
 # Added to the unit diagonal, in epsilons. It covers dependent rows, and refinement removes it.
 _SHIFT = 4.0
 _SHIFT_GROWTH = 30.0
@@ -33,8 +33,8 @@ def cholesky_root(gram: Array, diagonal: Array, live: Array) -> InverseRoot:
     total = jnp.diagonal(gram) + diagonal
     scale = jnp.where(live & (total > 0), lax.rsqrt(total), 0)
     unit = jnp.where(jnp.eye(m, dtype=bool), 1, gram * scale[:, None] * scale[None, :])
-    if m <= UNROLLED_SIZE:
-        C = _unrolled_inverse_factor(unit) * scale[None, :]
+    if m <= SMALL_SIZE:
+        C = _inverse_factor(unit) * scale[None, :]
         return InverseRoot(lambda v: matmul(C, v), lambda v: matmul(v, C))
     # One member at a time on a CPU: two batched LAPACK calls at once can deadlock XLA's threads.
     L = chunked(_shifted_cholesky, 1)(unit)
@@ -63,7 +63,7 @@ def _left_singular(B: Array) -> tuple[Array, Array]:
     return U, sigma
 
 
-def _unrolled_inverse_factor(Q: Array) -> Array:
+def _inverse_factor(Q: Array) -> Array:
     """inverse(L), by eliminating on [Q, I]. A pivot that rounding has ruined is repaired."""
     m = Q.shape[0]
     if m == 0:
@@ -71,13 +71,17 @@ def _unrolled_inverse_factor(Q: Array) -> Array:
     shift = _SHIFT * epsilon(Q.dtype)
     identity = jnp.eye(m, dtype=Q.dtype)
     augmented = jnp.concatenate([Q + shift * identity, identity], axis=1)
-    done: list[Array] = []
-    for k in range(m):
-        row = augmented[k]
-        for earlier in done:
-            row = row - earlier[k] * earlier
-        done.append(row * lax.rsqrt(jnp.maximum(jnp.abs(row[k]), shift)))
-    return jnp.stack([row[m:] for row in done])
+
+    def eliminate(k: Array, done: Array) -> Array:
+        row = _row(augmented, k) - matmul(_row(done, k, axis=1), done)
+        pivot = jnp.maximum(jnp.abs(_row(row, k)), shift)
+        return lax.dynamic_update_index_in_dim(done, row * lax.rsqrt(pivot), k, 0, allow_negative_indices=False)
+
+    return lax.fori_loop(0, m, eliminate, jnp.zeros_like(augmented))[:, m:]
+
+
+def _row(array: Array, k: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(array, k, axis, keepdims=False, allow_negative_indices=False)
 
 
 def _shifted_cholesky(Q: Array) -> Array:

@@ -8,8 +8,9 @@ from jax import Array, lax
 
 from jaxipm import _sketches
 from jaxipm._base.checks import require_between, require_choice, require_count
-from jaxipm._base.numerics import divide, epsilon, inner, largest, matmul, select
+from jaxipm._base.numerics import divide, epsilon, inner, matmul, select
 from jaxipm._base.records import options
+from jaxipm._base.reductions import largest
 from jaxipm._linear.factor import InverseRoot, cholesky_root, svd_root
 from jaxipm._linear.iterations import ITERATIONS
 from jaxipm._linear.system import Accuracy, Answer, LinearSolver, NormalEquations, Solve

@@ -1,5 +1,6 @@
 """From what users pass as a matrix to what the solver uses."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -69,6 +70,16 @@ def as_operator(A: Matrix) -> Operator:
     return A if isinstance(A, Operator) else Dense(A)
 
 
+def scale_rows(A: Matrix, factors: Array) -> Matrix:
+    """diag(factors) A."""
+    if isinstance(A, Sparse):
+        return dataclasses.replace(A, values=A.values * factors[A.rows])
+    if isinstance(A, Operator):
+        scaled = MatrixFree(_scaled_matvec, _scaled_rmatvec, A.shape, (A, factors))
+        return Products.trace("A", scaled, A.dtype)
+    return A * factors[:, None]
+
+
 def concatenate(blocks: list[Matrix], axis: int) -> Matrix:
     """Join matrices. The result is sparse if any of them is, and matrix-free if any of them is."""
     if len(blocks) == 1:
@@ -94,6 +105,14 @@ def concatenate(blocks: list[Matrix], axis: int) -> Matrix:
     ]
     values = jnp.concatenate([values for values, _ in entries])
     return Sparse.from_entries(values, moved[0], moved[1], (shape[0], shape[1]))
+
+
+def _scaled_matvec(x: Array, A: Operator, factors: Array) -> Array:
+    return factors * A.matvec(x)
+
+
+def _scaled_rmatvec(y: Array, A: Operator, factors: Array) -> Array:
+    return A.rmatvec(factors * y)
 
 
 def _stacked_matvec(x: Array, *blocks: Operator) -> Array:

@@ -2,9 +2,12 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxipm._base.checks import is_traced
 from jaxipm._base.records import record, static
 from jaxipm._operators.base import Operator
 from jaxipm._operators.dense import Dense
@@ -41,11 +44,13 @@ class SignedPair(Operator):
         if not isinstance(Z, Sparse):
             return Dense(self.todense().T)
         paired = Z.cols < k
+        xp: Any = jnp if is_traced(Z.rows, Z.cols) else np
+        rows, cols = xp.asarray(Z.rows), xp.asarray(Z.cols)
         copies = jnp.where(paired, Z.values, 0), jnp.where(paired, self.sign * Z.values, Z.values)
         return Sparse.from_entries(
             jnp.concatenate(copies),
-            jnp.concatenate([Z.cols, Z.cols + k]),
-            jnp.concatenate([Z.rows, Z.rows]),
+            xp.concatenate([cols, cols + k]),
+            xp.concatenate([rows, rows]),
             self.shape[::-1],
         )
 
@@ -65,6 +70,9 @@ class SignedPair(Operator):
     def expand(self, v: Array) -> Array:
         k = self.pairs
         return jnp.concatenate([v[:k], self.sign * v[:k], v[k:]])
+
+    def todense(self) -> Array:
+        return jax.vmap(self.expand)(self.distinct.todense())
 
     def _combine(self, v: Array, sign: int) -> Array:
         k = self.pairs

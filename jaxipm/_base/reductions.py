@@ -1,0 +1,51 @@
+"""Many sums and maxima in one pass.
+
+XLA turns each reduction into two or three kernels, and compiles each kernel apart. One variadic
+reduction per vector length is a single kernel, which is both faster to compile and to run.
+"""
+
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def reduce_all(
+    dtype: Any, sums: Sequence[Iterable[Array]] = (), maxima: Sequence[Iterable[Array]] = ()
+) -> list[Array]:
+    """One scalar per group of vectors: the sums first, then the maxima.
+
+    A maximum is at least 0 and may drop a NaN, which a sum never does. Nothing is differentiated.
+    """
+    operations = [lax.add] * len(sums) + [_larger] * len(maxima)
+    by_length: dict[int, dict[int, Array]] = {}
+    for index, vectors in enumerate([*sums, *maxima]):
+        for v in vectors:
+            operands, v = by_length.setdefault(v.shape[0], {}), v.astype(dtype)
+            operands[index] = operations[index](operands[index], v) if index in operands else v
+
+    zero = jnp.zeros((), dtype)
+    parts: list[list[Array]] = [[] for _ in operations]
+    for operands in by_length.values():
+        own = [operations[index] for index in operands]
+        reduced = lax.reduce(
+            lax.stop_gradient(list(operands.values())),
+            [zero] * len(own),
+            lambda a, b, own=own: [op(*pair) for op, *pair in zip(own, a, b, strict=True)],
+            (0,),
+        )
+        for index, value in zip(operands, reduced, strict=True):
+            parts[index].append(value)
+    return [functools.reduce(op, part) if part else zero for op, part in zip(operations, parts, strict=True)]
+
+
+def largest(v: Array) -> Array:
+    """The infinity norm, or NaN if an entry is NaN or infinite."""
+    poison, top = reduce_all(v.dtype, [[0 * v]], [[jnp.abs(v)]])
+    return top + poison
+
+
+def _larger(a: Array, b: Array) -> Array:
+    return lax.select(a > b, a, b)

@@ -1,0 +1,101 @@
+"""Arguments, exit codes and error messages."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+import jax
+
+import jaxipm
+from jaxipm._cli.demo import demo
+from jaxipm._cli.solve_file import solve_file
+from jaxipm._front.choice import DEFAULT_SIZE_LIMIT
+
+# Codes 0 to 5 are the statuses. These are from BSD's sysexits.h.
+_USAGE, _BAD_FILE, _NO_EXTRA, _INTERRUPTED = 64, 65, 69, 130
+_EXIT_CODES = """exit codes:
+  0 optimal, 1 step limit, 2 infeasible, 3 unbounded, 4 numerical trouble, 5 invalid input,
+  64 wrong arguments, 65 a file that cannot be read, written or taken on, 69 a missing extra"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        # argparse would exit with 2, which here means infeasible.
+        self.print_usage(sys.stderr)
+        self.exit(_USAGE, f"jaxipm: error: {message}\n")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code."""
+    arguments = _parser().parse_args(argv)
+    try:
+        with jax.enable_x64(True), warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = lambda message, *_: print(f"jaxipm: warning: {message}", file=sys.stderr)  # type: ignore[assignment, misc]
+            return demo() if arguments.command == "demo" else solve_file(arguments)
+    except ModuleNotFoundError as error:
+        return _fail(error, _NO_EXTRA)
+    except BrokenPipeError:
+        # The reader has gone, as with `| head`. Python would complain when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _BAD_FILE
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}", _BAD_FILE)
+    except ValueError as error:
+        return _fail(str(error).replace("size_limit=", "--size-limit "), _BAD_FILE)
+    except KeyboardInterrupt:
+        return _fail("interrupted", _INTERRUPTED)
+
+
+def _fail(message: object, code: int) -> int:
+    print(f"jaxipm: error: {message}", file=sys.stderr)
+    return code
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="jaxipm", description="Linear programming in JAX.")
+    parser.add_argument("--version", action="version", version=f"jaxipm {jaxipm.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    commands.add_parser("demo", help="solve a wide l1-SVM and a batch, and train through a layer")
+    solve = commands.add_parser(
+        "solve",
+        help="solve an MPS or LP file in float64",
+        epilog=_EXIT_CODES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    solve.add_argument("file", type=Path, help="an MPS or LP file, plain, .gz or .bz2")
+    solve.add_argument("--json", action="store_true", help="print the summary as JSON, and no table")
+    solve.add_argument("-o", "--output", type=Path, metavar="FILE", help="write the solution by name, as JSON")
+    solve.add_argument("-q", "--quiet", action="store_true", help="print no step table")
+    solve.add_argument("--tol", type=_tolerance, default=1e-8, help="relative tolerance (default 1e-8)")
+    solve.add_argument("--max-steps", type=_count, metavar="N", help="step limit (default 200)")
+    solve.add_argument("--sketch", action="store_true", help="use the sketched linear solver")
+    solve.add_argument("--seed", type=_count, default=0, metavar="N", help="seed of the sketch (default 0)")
+    solve.add_argument(
+        "--size-limit",
+        type=_count,
+        default=DEFAULT_SIZE_LIMIT,
+        metavar="N",
+        help="the largest shorter side of the matrix to accept (default %(default)s)",
+    )
+    return parser
+
+
+def _tolerance(text: str) -> float:
+    try:
+        if 0 < float(text) < 1:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number between 0 and 1")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) >= 2**31:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 to 2147483647")
+    return int(text)

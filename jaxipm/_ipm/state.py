@@ -1,0 +1,157 @@
+"""A point with its measurements: how far it is from optimal, on the user's own data."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm._base.numerics import by_precision, epsilon
+from jaxipm._base.reductions import reduce_all
+from jaxipm._ipm.iterate import (
+    Iterate,
+    Residuals,
+    Sides,
+    masked,
+    per_block,
+    residuals,
+    sidewise,
+    signed,
+    spread,
+)
+from jaxipm._ipm.problem import Problem
+from jaxipm._linear.system import Accuracy
+
+
+class State(NamedTuple):
+    """What a method carries from step to step."""
+
+    point: Iterate
+    Ax: Array
+    residuals: Residuals
+    # Scalars are packed, since each array in a loop's carry is one more kernel to compile.
+    errors: Array  # relative primal residual, dual residual and gap
+    scalars: Array  # mu, c'x, and the sizes of x and y in equilibrated units
+    memory: Array  # a scalar for the method's own use
+
+    @property
+    def x(self) -> Array:
+        """The variables, (n,)."""
+        return self.point.x
+
+    @property
+    def y(self) -> Array:
+        """The multipliers of the rows, (m,), for the problem written as a minimisation."""
+        return self.point.y
+
+    @property
+    def mu(self) -> Array:
+        """The mean complementarity product."""
+        return self.scalars[..., 0]
+
+    @property
+    def cost(self) -> Array:
+        """c'x, for the problem written as a minimisation."""
+        return self.scalars[..., 1]
+
+    @property
+    def sizes(self) -> tuple[Array, Array]:
+        """The largest entries of x and of y in equilibrated units, or the data's sizes if larger."""
+        return self.scalars[..., 2], self.scalars[..., 3]
+
+
+def default_tolerance(dtype: Any) -> float:
+    """The tolerance when the user gives none."""
+    return by_precision(dtype, 1e-4, 1e-8)
+
+
+def worst(errors: Array) -> Array:
+    """The largest of the three errors."""
+    return jnp.maximum(jnp.maximum(errors[0], errors[1]), errors[2])
+
+
+def evaluate(problem: Problem, point: Iterate, before: State | None = None) -> State:
+    """Measure `point`. Both products are computed afresh, so no error builds up in them.
+
+    x is put within its bounds, and each inequality row gets the y that its multipliers imply.
+    """
+    columns, rows = problem.blocks
+    x = columns.clip(point.x)
+    y = rows.where_pinned(point.y, per_block(problem, signed(problem, point.z))[1])
+    point, Ax = point._replace(x=x, y=y), problem.A.matvec(x)
+    r = residuals(problem, point, Ax, problem.c - problem.A.rmatvec(y))
+    # Taking the sizes from the step before lets one reduction do all the work.
+    sizes = (problem.primal_size, problem.dual_size) if before is None else before.sizes
+    primal, dual = _yardsticks(problem, Ax, sizes)
+
+    products, cost, dual_term, primal_term, x_size, y_size, *errors = reduce_all(
+        x.dtype,
+        sums=[
+            sidewise(jnp.multiply, point.t, point.z),
+            [problem.c * x],
+            [r.dual * x],
+            [*sidewise(jnp.multiply, r.sides, point.z), -r.rows * y],
+        ],
+        maxima=[
+            [jnp.abs(x) / columns.scale],
+            [jnp.abs(y) * rows.scale],
+            [jnp.abs(Ax - rows.clip(Ax)) / primal],
+            [jnp.abs(r.dual) / dual],
+            _off_centre(problem, point, r, sizes[0]),
+        ],
+    )
+    # The duality gap is the sum of these three terms. None may hide behind another's sign.
+    gap = products + jnp.abs(dual_term) + jnp.abs(primal_term)
+    # An offset may cancel the objective or swamp it, and neither should loosen the test.
+    objective = jnp.minimum(jnp.abs(cost), jnp.abs(cost + problem.offset))
+    gap /= jnp.minimum(1, problem.primal_size * problem.dual_size) + objective
+    if problem.smoothing is not None:
+        gap = jnp.where((problem.smoothing > 0) & jnp.isfinite(gap), errors[2], gap)
+    scalars = [
+        products / jnp.maximum(problem.pairs, 1),
+        cost,
+        jnp.maximum(x_size, problem.primal_size),
+        jnp.maximum(y_size, problem.dual_size),
+    ]
+    return State(point, Ax, r, jnp.stack([*errors[:2], gap]), jnp.stack(scalars), jnp.zeros_like(gap))
+
+
+def accuracy(problem: Problem, state: State, tol: Array, energy: Array) -> Accuracy:
+    """Ask the linear solver for errors well below both the residuals now and the tolerance."""
+    primal, dual = _yardsticks(problem, state.Ax, state.sizes)
+    least = by_precision(tol.dtype, 0.1, 0.01) * tol
+    return Accuracy(
+        dual * jnp.maximum(least, 1e-3 * state.errors[1]),
+        primal * jnp.maximum(least, 1e-3 * state.errors[0]),
+        energy,
+    )
+
+
+def _yardsticks(problem: Problem, Ax: Array, sizes: tuple[Array, Array]) -> tuple[Array, Array]:
+    """What the (m,) primal and the (n,) dual residuals are divided by.
+
+    Each entry is judged by its own limit or cost, plus 1, or plus its natural size if that is
+    smaller. Rounding in a large sum may lift that, but never beyond 1 + the largest limit or cost.
+    """
+    columns, rows = problem.columns.scale, problem.rows.scale
+    rounding = by_precision(Ax.dtype, 2e-2, 1e-4)  # 16 and 4500 epsilons, over the default tolerance
+    primal = jnp.minimum(1, problem.primal_size * rows) + rounding * sizes[0] * rows
+    dual = jnp.minimum(1, problem.dual_size / columns) + rounding * sizes[1] / columns
+    return (
+        jnp.minimum(primal + jnp.abs(problem.rows.clip(Ax)), 1 + problem.largest_limit),
+        jnp.minimum(dual + jnp.abs(problem.c), 1 + problem.largest_cost),
+    )
+
+
+def _off_centre(problem: Problem, point: Iterate, r: Residuals, size: Array) -> Sides:
+    """With smoothing, the relative errors of distance * z = smoothing."""
+    target = problem.smoothing
+    if target is None:
+        return ()
+    # A distance is known only up to the rounding of its value.
+    blur = 16 * epsilon(size.dtype) / default_tolerance(size.dtype) * size
+
+    def error(t: Array, z: Array, r: Array, scale: Array) -> Array:
+        return jnp.maximum(jnp.abs(t * z / target - 1), jnp.abs(r) / (t + blur * scale))
+
+    scales = spread(problem, problem.columns.scale, problem.rows.scale)
+    return masked(problem, sidewise(error, point.t, point.z, r.sides, scales))
