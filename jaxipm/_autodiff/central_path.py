@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm._base.batching import chunked
 from jaxipm._ipm.iterate import Iterate, Residuals, masked, residuals, sidewise
 from jaxipm._ipm.newton import Linearisation
 from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.scaling import Scaling
 from jaxipm._ipm.state import evaluate
-from jaxipm._linear.chunk_size import chunk_size
-from jaxipm._linear.exact import apply_system, solve_exactly
+from jaxipm._linear.small import scheduled
+from jaxipm._linear.exact import apply_system, implicit_solve, solve_exactly
 from jaxipm._linear.system import Answer, LinearSolver
 from jaxipm._problem.lp import LP
 
@@ -48,13 +47,12 @@ def path_tangent(
     P, R = equations.P, equations.R
     state = evaluate(problem, point)
     constants = lax.stop_gradient(((P, R), equations.regularised(state.mu, *state.sizes)))
-    solve = chunked(functools.partial(solve_exactly, linear_solver), chunk_size(lp.shape))
+    solve = scheduled(solve_exactly, linear_solver, problem.A)
     matrix = lax.stop_gradient(problem.matrix)
-    answer = lax.custom_linear_solve(
+    answer = implicit_solve(
         functools.partial(apply_system, problem.A, P, R),
         (jnp.where(ok & jnp.isfinite(P), f, 0), jnp.where(ok & jnp.isfinite(R), g, 0)),
-        lambda _, rhs: solve(matrix, *constants, rhs, key, ok),
-        symmetric=True,
+        lambda rhs: solve(matrix, *constants, rhs, key, ok),
     )
     direction = equations.direction(r, h, g, Answer(answer, answer, jnp.int32(0)))
     return direction._replace(x=direction.x + fixed_dot)

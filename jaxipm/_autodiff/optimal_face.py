@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm._base.batching import chunked
 from jaxipm._base.numerics import inner
 from jaxipm._ipm.iterate import Iterate, masked, per_block, sidewise, signed
 from jaxipm._ipm.problem import Block, Problem
 from jaxipm._ipm.scaling import Scaling
 from jaxipm._ipm.state import evaluate
-from jaxipm._linear.chunk_size import chunk_size
+from jaxipm._linear.small import scheduled
+from jaxipm._linear.exact import implicit_solve
 from jaxipm._linear.least_squares import solve_least_squares
 from jaxipm._linear.system import LinearSolver
 from jaxipm._problem.lp import LP
@@ -54,12 +54,11 @@ def face_tangent(
         dx, dy = jnp.where(held, 0, unknowns[0]), jnp.where(active, unknowns[1], 0)
         return jnp.where(held, 0, problem.A.rmatvec(dy)), jnp.where(active, problem.A.matvec(dx), 0)
 
-    solve = chunked(functools.partial(solve_least_squares, linear_solver), chunk_size(lp.shape))
+    solve = scheduled(solve_least_squares, linear_solver, problem.A)
     matrix = lax.stop_gradient(problem.matrix)
     weights = jnp.where(held | ~ok, 0, scaling.columns**2), jnp.where(active & ok, scaling.rows**2, 0)
-    dx, dy = lax.custom_linear_solve(
-        apply, (f, g), lambda _, rhs: solve(matrix, weights, rhs, key), symmetric=True
-    )
+    rhs = jnp.where(ok, f, 0), jnp.where(ok, g, 0)
+    dx, dy = implicit_solve(apply, rhs, lambda rhs: solve(matrix, weights, rhs, key))
     still = sidewise(jnp.zeros_like, point.t)
     return Iterate(dx + held_dot, dy, still, still), objective_dot
 

@@ -6,27 +6,28 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxipm._autodiff.central_path import path_tangent
 from jaxipm._autodiff.optimal_face import face_tangent
-from jaxipm._base.batching import chunked
 from jaxipm._base.numerics import finite_or_zero, inner
 from jaxipm._ipm.driver import Inputs, drive
 from jaxipm._ipm.iterate import Iterate
 from jaxipm._ipm.driver import Settings
 from jaxipm._ipm.scaling import Scaling, equilibrate
-from jaxipm._linear.chunk_size import chunk_size
+from jaxipm._linear.small import scheduled
+from jaxipm._linear.system import LinearSolver
 from jaxipm._operators.convert import as_operator
-from jaxipm._problem.lp import LP
+from jaxipm._problem.lp import LP, with_matrix
 from jaxipm._problem.solution import Solution
 
 
 def differentiable_solve(settings: Settings, lp: LP, smoothing: Array | None, inputs: Inputs) -> Solution:
     """Solve `lp`. The result can be differentiated in `lp` and `smoothing`, to any order."""
+    lp = with_matrix(lp, as_operator(lp.A).prepared())
     # Scaling is a call of its own, so that a batch with a shared A scales it once.
-    scaling = chunked(equilibrate, chunk_size(lp.shape))(as_operator(_constant(lp.A)))
+    A = as_operator(_constant(lp.A))
+    scaling = scheduled(lambda _, A: equilibrate(A), settings.linear_solver, A)(A)
     return _solve(settings, lp, smoothing, scaling, _constant(inputs))[0]
 
 
@@ -34,10 +35,14 @@ def differentiable_solve(settings: Settings, lp: LP, smoothing: Array | None, in
 def _solve(
     settings: Settings, lp: LP, smoothing: Array | None, scaling: Scaling, inputs: Inputs
 ) -> tuple[Solution, Iterate]:
-    run = functools.partial(drive, settings)
-    # Printing is an effect, which a custom batching rule cannot carry.
-    run_batch = run if settings.verbose else chunked(run, chunk_size(lp.shape))
-    return run_batch(lp, scaling, smoothing, inputs)
+    # Printing is an effect, which the batching rule cannot carry.
+    if settings.verbose:
+        return drive(settings, lp, scaling, smoothing, inputs)
+
+    def run(linear_solver: LinearSolver, *args: Any) -> tuple[Solution, Iterate]:
+        return drive(dataclasses.replace(settings, linear_solver=linear_solver), *args)
+
+    return scheduled(run, settings.linear_solver, as_operator(lp.A))(lp, scaling, smoothing, inputs)
 
 
 @_solve.defjvp
@@ -87,4 +92,4 @@ def _without_nan(v: Array) -> Array:
 
 
 def _zero_tangent(v: Array) -> Any:
-    return jnp.zeros_like(v) if _is_float(v) else np.zeros(v.shape, jax.dtypes.float0)
+    return jax.custom_derivatives.zero_from_primal(v, symbolic_zeros=True)

@@ -2,8 +2,12 @@
 
 A vmapped `while_loop` runs until its slowest member ends, and a large batch falls out of cache.
 So on a CPU the batch is solved a chunk at a time. On a mesh each device loops over its own members.
+
+This is a primitive, whose batching rule only takes notes. The loop is traced when it is lowered:
+by then every `vmap` has been applied, and the platform is known.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -11,10 +15,12 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 from jax.sharding import PartitionSpec
 
 from jaxipm._base.meshes import automatic_axes, mesh_of
+from jaxipm._base.one_kernel import as_one_kernel
 
 T = TypeVar("T")
 
@@ -26,70 +32,91 @@ class _Level(NamedTuple):
     mapped: tuple[bool, ...]
 
 
-def chunked(function: Callable[..., T], chunk_size: int) -> Callable[..., T]:
+class _Call(NamedTuple):
+    """A function from leaves to leaves, under some vmaps."""
+
+    function: Callable[..., list[Array]]
+    in_loops: Callable[..., list[Array]] | None
+    outputs: tuple[jax.ShapeDtypeStruct, ...]  # for one member
+    chunk_size: int
+    x64: bool
+    levels: tuple[_Level, ...] = ()  # outermost first
+
+
+def chunked(
+    function: Callable[..., T], chunk_size: int, in_loops: Callable[..., T] | None = None
+) -> Callable[..., T]:
     """Give `function` a batching rule that runs `chunk_size` members at a time on a CPU.
 
-    `function` takes pytrees, closes over no tracer, and is never differentiated.
+    `function` takes pytrees, closes over no tracer, has no effects, and is never differentiated.
+    `in_loops` is an equivalent that fits in one kernel. A CPU then runs that, member by member.
     """
 
     def wrapped(*args: Any) -> T:
         leaves, tree = jax.tree.flatten(args)
-        # The jit lets every batching rule reuse one trace.
-        flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(tree, leaves)))
-        return _batchable(flat, chunk_size, ())(*leaves)
+        leaves = [jnp.asarray(leaf) for leaf in leaves]
+        # Each jit lets the lowering reuse the trace that gave the shapes.
+        traced = [jax.jit(lambda *v, f=f: f(*jax.tree.unflatten(tree, v))) for f in (function, in_loops) if f]
+        shapes, out_tree = jax.tree.flatten(traced[-1].eval_shape(*map(_plain_type, leaves)))
+        flat = [lambda *v, f=f: jax.tree.leaves(f(*v)) for f in traced]
+        call = _Call(flat[0], flat[1] if in_loops else None, tuple(shapes), chunk_size, jax.enable_x64.value)
+        out = _batch.bind(*leaves, call=call)
+        # Inside the user's shard_map, the results differ between devices if any input does.
+        varying = tuple({axis for leaf in leaves for axis in jax.typeof(leaf).manual_axis_type.varying})
+        return jax.tree.unflatten(out_tree, lax.pcast(out, varying, to="varying") if varying else out)
 
     return wrapped
 
 
-def _batchable(function: Callable, chunk_size: int, levels: tuple[_Level, ...]) -> Callable:
-    @custom_vmap
-    def run(*leaves: Array) -> Any:
-        return _on_mesh(function, chunk_size, levels, leaves) if levels else function(*leaves)
-
-    @run.def_vmap
-    def add_level(size: int, mapped: Sequence[bool], *leaves: Array) -> Any:
-        outer = _Level(size, tuple(mapped))
-        out = _batchable(function, chunk_size, (outer, *levels))(*leaves)
-        return out, jax.tree.map(lambda _: True, out)
-
-    return run
+def _plain_type(leaf: Array) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(jnp.shape(leaf), jax.typeof(leaf).dtype)
 
 
-def _on_mesh(
-    function: Callable, chunk_size: int, levels: tuple[_Level, ...], leaves: Sequence[Array]
-) -> Any:
-    """Split the outermost batch over the devices. Even the loop's stopping test is then local."""
-    outer = levels[0]
-    mesh = mesh_of([leaf for leaf, mapped in zip(leaves, outer.mapped, strict=True) if mapped])
-    axes = automatic_axes(mesh, outer.size)
-    if not axes:
-        return _on_device(function, chunk_size, levels, leaves)
-    local = outer._replace(size=outer.size // math.prod(mesh.shape[axis] for axis in axes))
-    return jax.shard_map(
-        lambda *leaves: _on_device(function, chunk_size, (local, *levels[1:]), leaves),
-        mesh=mesh,
-        in_specs=tuple(PartitionSpec(axes) if flag else PartitionSpec() for flag in outer.mapped),
-        out_specs=PartitionSpec(axes),
-        check_vma=False,
-    )(*leaves)
+def _shapes(*_: Any, call: _Call) -> list[jax.core.ShapedArray]:
+    sizes = tuple(level.size for level in call.levels)
+    return [jax.core.ShapedArray(sizes + out.shape, out.dtype) for out in call.outputs]
 
 
-def _on_device(
-    function: Callable, chunk_size: int, levels: tuple[_Level, ...], leaves: Sequence[Array]
-) -> Any:
-    def all_at_once(*leaves: Array) -> Any:
-        batched = function
-        for level in reversed(levels):
-            batched = _vmap(batched, level.mapped)
-        return batched(*leaves)
+def _add_level(leaves: Sequence[Array], axes: Sequence[int | None], *, call: _Call) -> tuple:
+    leaves = [v if axis is None else jnp.moveaxis(v, axis, 0) for v, axis in zip(leaves, axes, strict=True)]
+    mapped = tuple(axis is not None for axis in axes)
+    level = _Level(leaves[mapped.index(True)].shape[0], mapped)
+    out = _batch.bind(*leaves, call=call._replace(levels=(level, *call.levels)))
+    return out, [0] * len(out)
 
-    if math.prod(level.size for level in levels) <= chunk_size:
-        return all_at_once(*leaves)
-    return lax.platform_dependent(
-        *leaves,
-        cpu=lambda *leaves: _in_chunks(function, chunk_size, levels, leaves),
-        default=all_at_once,
-    )
+
+def _expand(*leaves: Array, call: _Call, on_cpu: bool) -> list[Array]:
+    """The computation that the primitive stands for."""
+    with jax.enable_x64(call.x64):
+        if not call.levels:
+            return _on_device(call, on_cpu, *leaves)
+        outer, *inner = call.levels
+        mesh = mesh_of([leaf for leaf, flag in zip(leaves, outer.mapped, strict=True) if flag])
+        axes = automatic_axes(mesh, outer.size)
+        if not axes:
+            return _on_device(call, on_cpu, *leaves)
+        # Each device takes its own members, so even the loop's stopping test is local.
+        local = outer._replace(size=outer.size // math.prod(mesh.shape[axis] for axis in axes))
+        return jax.shard_map(
+            functools.partial(_on_device, call._replace(levels=(local, *inner)), on_cpu),
+            mesh=mesh,
+            in_specs=tuple(PartitionSpec(axes) if flag else PartitionSpec() for flag in outer.mapped),
+            out_specs=PartitionSpec(axes),
+            check_vma=False,
+        )(*leaves)
+
+
+def _on_device(call: _Call, on_cpu: bool, *leaves: Array) -> list[Array]:
+    members = math.prod(level.size for level in call.levels)
+    if on_cpu and call.in_loops is not None and members:
+        one_by_one = functools.partial(_in_chunks, call.in_loops, 1, call.levels)
+        return as_one_kernel(one_by_one if call.levels else call.in_loops, *leaves)
+    if on_cpu and members > call.chunk_size:
+        return _in_chunks(call.function, call.chunk_size, call.levels, *leaves)
+    batched = call.function
+    for level in reversed(call.levels):
+        batched = _vmap(batched, level.mapped)
+    return batched(*leaves)
 
 
 def _vmap(function: Callable, mapped: Sequence[bool]) -> Callable:
@@ -97,7 +124,7 @@ def _vmap(function: Callable, mapped: Sequence[bool]) -> Callable:
 
 
 def _in_chunks(
-    function: Callable, chunk_size: int, levels: tuple[_Level, ...], leaves: Sequence[Array]
+    function: Callable, chunk_size: int, levels: tuple[_Level, ...], *leaves: Array
 ) -> Any:
     """Loop over chunks of the flattened batch. A shared leaf is never copied."""
     shape = tuple(level.size for level in levels)
@@ -127,3 +154,19 @@ def _in_chunks(
         ),
         chunks,
     )
+
+
+def _lower(context: Any, *operands: Any, call: _Call, on_cpu: bool) -> Any:
+    # Nothing inside communicates, so what varies between devices need not be tracked there.
+    inputs = [jax.core.ShapedArray(v.shape, v.dtype, sharding=v.sharding) for v in context.avals_in]
+    expand = functools.partial(_expand, call=call, on_cpu=on_cpu)
+    return mlir.lower_fun(expand)(context.replace(avals_in=inputs), *operands)
+
+
+_batch = Primitive("jaxipm_batch")
+_batch.multiple_results = True
+_batch.def_abstract_eval(_shapes)
+_batch.def_impl(functools.partial(_expand, on_cpu=True))
+batching.primitive_batchers[_batch] = _add_level
+mlir.register_lowering(_batch, functools.partial(_lower, on_cpu=False))
+mlir.register_lowering(_batch, functools.partial(_lower, on_cpu=True), platform="cpu")

@@ -1,19 +1,25 @@
 """Finding the device mesh that the inputs live on. A traced array carries it in its type."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
-from jax.sharding import AbstractMesh
+from jax.sharding import AbstractMesh, PartitionSpec
+
+
+T = TypeVar("T")
 
 
 def mesh_of(tree: Any) -> AbstractMesh:
-    """The mesh of the first leaf that has one, or else the mesh in context, which may be empty."""
+    """The mesh in context, or else that of the first leaf that has one. It may be empty."""
+    if not (context := jax.sharding.get_abstract_mesh()).empty:
+        return context
     for leaf in jax.tree.leaves(tree):
         mesh = jax.typeof(leaf).sharding.mesh
         if not mesh.empty:
             return mesh
-    return jax.sharding.get_abstract_mesh()
+    return context
 
 
 def automatic_axes(mesh: AbstractMesh, length: int) -> tuple[str, ...]:
@@ -23,9 +29,24 @@ def automatic_axes(mesh: AbstractMesh, length: int) -> tuple[str, ...]:
     axes = tuple(mesh.axis_names)
     while length % math.prod(mesh.shape[axis] for axis in axes):
         axes = axes[:-1]
-    return axes if math.prod(mesh.shape[axis] for axis in axes) > 1 else ()
+    if math.prod(mesh.shape[axis] for axis in axes) == 1:
+        return ()
+    try:
+        # An enclosing vmap over an explicit axis keeps that axis for itself. Only trying tells.
+        probe = jax.shard_map(lambda: None, mesh=mesh, in_specs=(), out_specs=PartitionSpec(), axis_names=set(axes))
+        jax.eval_shape(probe)
+    except ValueError:
+        return ()
+    return axes
 
 
-def with_automatic_sharding(function: Any, *args: Any) -> Any:
-    """Call `function`."""
-    return function(*args)
+def with_automatic_sharding(function: Callable[..., T], out_specs: Any, *args: Any) -> T:
+    """Call `function` and let XLA place its intermediate arrays, even on a mesh of explicit axes.
+
+    `out_specs` says how the result is laid out on such a mesh.
+    """
+    mesh = mesh_of(args)
+    if not mesh.explicit_axes:
+        return function(*args)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=out_specs)(*args)

@@ -85,12 +85,12 @@ class _Records:
         records, section = [], ""
         for number, line in enumerate(lines, 1):
             words = line.split(maxsplit=2)
-            if not words or line[0] in "*$" or (words[0] in "*$" and section != "COLUMNS"):
+            if not words or line[0] in "*$" or words[0] in ("*", "$"):
                 if line.upper().startswith("*SENSE:MAX"):
                     self.notes.append("a comment says to maximise, but only OBJSENSE sets the sense")
                 continue
             word, flush = words[0].upper(), not line[0].isspace()
-            alone = len(words) == 1 or words[1][0] in "*$"
+            alone = len(words) == 1 or (flush and words[1][0] in "*$")
             if word in _REFUSED and (alone or (flush and len(words) == 2)):
                 raise ValueError(f"line {number}: {word} holds {_REFUSED[word]}, so this is not an LP")
             in_head = section in ("", "NAME", "OBJSENSE", "OBJSENCE", "OBJNAME")
@@ -110,7 +110,7 @@ class _Records:
 
     def _add(self, section: str, fields: list[str]) -> None:
         for index, field in enumerate(fields):
-            if field[0] in "*$" and self._opens_comment(section, index, field):
+            if field[0] in "*$" and self._opens_comment(section, index, fields):
                 fields = fields[:index]
                 break
         if not fields:
@@ -132,10 +132,17 @@ class _Records:
         else:
             raise _BadRecord(f"{' '.join(fields)[:40]!r} is neither a section nor a record of one")
 
-    def _opens_comment(self, section: str, index: int, field: str) -> bool:
-        """A name may begin with * or $ too."""
-        declares = (section, index) in (("ROWS", 1), ("COLUMNS", 0)) and len(field) > 1
-        return not declares and field not in self.rows and field not in self.columns
+    def _opens_comment(self, section: str, index: int, fields: list[str]) -> bool:
+        """Whether a field that begins with * or $ opens a comment. A name may begin so too."""
+        field, following = fields[index], "".join(fields[index + 1 : index + 2])
+        if (section, index) == ("ROWS", 1):
+            return False
+        # The name of a column or of a vector is known by the name after it.
+        if (section, index) in (("COLUMNS", 0), ("RHS", 0), ("RANGES", 0)):
+            return field not in self.rows and following not in self.rows
+        if section == "BOUNDS":
+            return field not in self.columns and (index > 1 or following not in self.columns)
+        return field not in self.rows and not (section == "OBJNAME" and index == 0)
 
     def _add_row(self, fields: list[str]) -> None:
         if len(fields) != 2 or fields[0].upper() not in ("N", "E", "L", "G"):

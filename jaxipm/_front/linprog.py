@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import PartitionSpec
 
 from jaxipm._base.checks import as_numbers, is_traced, seen_anywhere
+from jaxipm._base.meshes import with_automatic_sharding
 from jaxipm._base.numerics import divide, finite_or_zero
 from jaxipm._base.records import record
 from jaxipm._front.solve import solve
@@ -154,7 +156,7 @@ def linprog(
         row_lower = jnp.concatenate([jnp.full_like(b_ub, -jnp.inf), b_eq])
         lp = LP(c, concatenate([A_ub, A_eq], 0), row_lower, jnp.concatenate([b_ub, b_eq]), lower, upper)
     solution = solve(lp, method=method, **solve_options)
-    return _result(lp, solution, b_ub.shape[0], solve_options.get("smoothing"))
+    return _compiled_result(lp, solution, b_ub.shape[0], solve_options.get("smoothing"))
 
 
 def _refuse_unsupported(callback: Any, x0: Any, integrality: Any) -> None:
@@ -235,7 +237,11 @@ def _block(
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _result(lp: LP, solution: Solution, inequalities: int, smoothing: Any) -> LinprogResult:
+def _compiled_result(lp: LP, solution: Solution, inequalities: int, smoothing: Any) -> LinprogResult:
+    return with_automatic_sharding(functools.partial(_result, inequalities), PartitionSpec(), lp, solution, smoothing)
+
+
+def _result(inequalities: int, lp: LP, solution: Solution, smoothing: Any) -> LinprogResult:
     x, y, z = solution.x, solution.y, solution.z
     # A failed member has no gradient, here too.
     room = lp.row_upper - jax.tree.map(finite_or_zero, as_operator(lp.A)).matvec(x)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import PartitionSpec
 
 from jaxipm._autodiff.rule import differentiable_solve
 from jaxipm._base.checks import as_numbers, is_traced, require_count, seen_anywhere
@@ -22,7 +23,7 @@ from jaxipm._linear.cholesky import Cholesky
 from jaxipm._linear.sketched import Sketched
 from jaxipm._linear.system import LinearSolver
 from jaxipm._problem.lp import LP, require_lp
-from jaxipm._problem.solution import Solution
+from jaxipm._problem.solution import Certificate, Solution
 
 OPTIONS = "key method linear_solver tol max_steps smoothing warm_start history verbose start size_limit"
 
@@ -101,7 +102,12 @@ def solve(
 
 @jax.jit
 def _compiled(settings: Settings, lp: LP, smoothing: Array | None, inputs: Inputs) -> Solution:
-    return with_automatic_sharding(differentiable_solve, settings, lp, smoothing, inputs)
+    # Vectors of length n are laid out as the columns of A are.
+    small = columns = PartitionSpec()
+    if isinstance(lp.A, jax.Array):
+        columns = PartitionSpec(jax.typeof(lp.A).sharding.spec[1])
+    specs: Any = columns, small, columns, small, small, small, Certificate(small, columns, small), small  # type: ignore[arg-type]
+    return with_automatic_sharding(differentiable_solve, Solution(*specs), settings, lp, smoothing, inputs)
 
 
 def as_key(key: Any) -> Array | None:

@@ -5,15 +5,19 @@ A solve is a sequence of attempts, all by the same loop on different data:
     WARM      from the user's earlier solution. Any failure hands over to COLD.
     COLD      from the method's own start. Nearly every solve ends here.
     FEASIBLE  with no cost: finds a feasible point, or proves that there is none.
-    RETRY     the whole problem again. Like the two around it, it starts from much farther out.
+    RETRY     the whole problem again, with more regularisation.
     RAY       with all limits zero: finds an improving ray, if there is one.
+
+The last three start much farther out than the first two.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxipm._base.numerics import by_precision
 from jaxipm._ipm.certificates import farkas_vector, improving_ray
 from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.state import State
@@ -39,7 +43,8 @@ def seeks_optimum(attempt: Array) -> Array:
 
 def variant(problem: Problem, attempt: Array) -> Problem:
     """The problem that this attempt solves."""
-    return problem.keeping(cost=attempt != FEASIBLE, limits=attempt != RAY)
+    damping = jnp.where(attempt == RETRY, by_precision(problem.c.dtype, 1e2, 1e4), 1) * problem.damping
+    return dataclasses.replace(problem.keeping(cost=attempt != FEASIBLE, limits=attempt != RAY), damping=damping)
 
 
 def review(

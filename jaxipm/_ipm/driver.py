@@ -15,7 +15,7 @@ from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.report import report_step
 from jaxipm._ipm.scaling import Scaling
 from jaxipm._ipm.start import given_start, warm_start
-from jaxipm._ipm.state import State, worst
+from jaxipm._ipm.state import State, gap_yardstick, worst
 from jaxipm._linear.system import LinearSolver
 from jaxipm._problem.lp import LP
 from jaxipm._problem.solution import Certificate, Solution, Stats, Status, StepInfo
@@ -93,7 +93,7 @@ def drive(
         # An unbounded problem returns a feasible point, from which its ray starts.
         feasible = (verdict.attempt == FEASIBLE) & (state.errors[0] <= tol)
         better |= finished | (feasible & (now.verdict.status == int(Status.UNBOUNDED)))
-        history = jax.tree.map(lambda log, v: log.at[old.steps].set(v, mode="drop"), old.history, old.history and info)
+        history = jax.tree.map(lambda log, v: jnp.where(jnp.arange(log.size, dtype=jnp.int32) == old.steps, v, log), old.history, old.history and info)
         best = select(better, (state.x, state.y, state.errors), old.best)
         return _Carry(now, best, old.steps + 1, old.inner_steps + info.inner_steps, history)
 
@@ -130,10 +130,13 @@ def _fresh(verdict: Verdict, state: State, steps_left: Array) -> _Attempt:
 def _keep_count(problem: Problem, old: _Attempt, state: State, tol: Array) -> _Attempt:
     """Note the progress of a step. Lowering an error that is within the tolerance is none."""
     primal, dual, gap = state.errors
-    # The relative gap can stay near 1 for long, while mu falls.
-    centring = state.mu if problem.smoothing is None else jnp.where(problem.smoothing > 0, gap, state.mu)
+    # The relative gap can stay near 1 for long while mu falls, so mu stands in for it.
+    centring, unfinished = state.mu, (gap > tol) & (state.mu * problem.pairs > 1e-3 * tol * gap_yardstick(problem, state.cost))
+    if problem.smoothing is not None:
+        smoothed = problem.smoothing > 0
+        centring, unfinished = jnp.where(smoothed, gap, centring), jnp.where(smoothed, gap > tol, unfinished)
     levels = jnp.stack([primal, dual, centring])
-    progress = (levels < _PROGRESS * old.lowest) & (state.errors > tol)
+    progress = (levels < _PROGRESS * old.lowest) & jnp.stack([primal > tol, dual > tol, unfinished])
     idle_steps = jnp.where(progress[0] | progress[1] | progress[2], 0, old.idle_steps + 1)
     return _Attempt(old.verdict, state, jnp.where(progress, levels, old.lowest), idle_steps, old.steps_left - 1)
 

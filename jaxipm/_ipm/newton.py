@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import by_precision, divide, epsilon
+from jaxipm._base.numerics import divide, epsilon
 from jaxipm._ipm.iterate import Iterate, Residuals, Sides, masked, per_block, sidewise, signed, spread
 from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.state import State
@@ -22,7 +22,8 @@ from jaxipm._linear import system
 from jaxipm._linear.system import Accuracy, Answer, LinearSolver
 
 
-from jaxipm._base.knobs import K
+# A free value may grow by this factor in one step, counting from this share of the largest value.
+_REACH, _LEAST_SHARE = 10.0, 3e-3
 
 class Linearisation(NamedTuple):
     """The Newton equations at one point."""
@@ -68,17 +69,16 @@ class Linearisation(NamedTuple):
         # With no inequality there is no mu, and any small product will do.
         mu = jnp.where(problem.pairs > 0, mu, epsilon(dtype) ** 0.5 * x_size * y_size)
 
-        def floor(weight: Array, value: Array, size: Array, dual_size: Array, eliminated: bool) -> Array:
+        def floor(value: Array, size: Array, price: Array, eliminated: bool) -> Array:
             if not eliminated:
                 return mu * epsilon(dtype) / size**2
-            reach = K("NEAR",10.) * (jnp.abs(value) + K("LOC",3e-3) * size)
-            return jnp.maximum(jnp.where(weight > 0, K("BD",1e-4), 1) * mu / reach**2, K("FLOOR",1e-13) * dual_size / size)
+            reach = _REACH * (jnp.abs(value) + _LEAST_SHARE * size)
+            return jnp.maximum(mu / reach**2, problem.damping * price / size)
 
         tall = system.is_tall(problem.A.shape)
-        return (
-            jnp.maximum(self.P, floor(self.P, self.point.x / columns, x_size, problem.dual_size, not tall) / columns**2),
-            jnp.maximum(self.R, floor(self.R, self.point.y * rows, y_size, problem.primal_size, tall) * rows**2),
-        )
+        least_P = floor(self.point.x / columns, x_size, problem.dual_size, not tall) / columns**2
+        least_R = floor(self.point.y * rows, y_size, problem.primal_size, tall) * rows**2
+        return jnp.maximum(self.P, least_P), jnp.maximum(self.R, least_R)
 
     @property
     def _finite_R(self) -> Array:

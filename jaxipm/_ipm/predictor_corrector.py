@@ -37,49 +37,37 @@ class PredictorCorrector(Method):
     _patience = 15
 
     def _start(self, problem: Problem, magnify: Array | float = 1.0) -> State:
-        state = evaluate(problem, scaled_start(problem, K("S0",0.5) * magnify))
-        return state._replace(memory=jnp.ones_like(state.mu)*K("FRESH",1))  # The next step is the first.
+        return evaluate(problem, scaled_start(problem, K("S0",0.5) * magnify))
 
     def _advance(
         self, problem: Problem, state: State, linear_solver: LinearSolver, key: Array | None, tol: Array
     ) -> Move:
-        point, mu, first = state.point, state.mu, state.memory > 0
+        point, mu = state.point, state.mu
         goal = jnp.zeros_like(mu) if problem.smoothing is None else problem.smoothing
         solve = newton_solver(problem, state, linear_solver, key)
         needed = accuracy(problem, state, tol, jnp.sqrt(mu))
         products = sidewise(jnp.multiply, point.t, point.z)
 
         predictor, predictor_steps = solve(sidewise(lambda p: goal - p, products), needed._replace(energy=K("EP",1)*needed.energy), True)
+        predicted_mu, predicted_length = _follow(problem, state, predictor)
         # sigma = (how much of the way to the goal the predictor leaves)^3
-        predicted, ap, ad = _predicted_mu(problem, state, predictor)
-        first &= jnp.minimum(ap,ad) < K("LT",0.1)
-        trust = jnp.minimum(1, jnp.where(K("GM",0)>0, ap*ad, jnp.minimum(ap,ad)) / K("SG",0.3))
-        left = jnp.clip(divide(predicted - goal, mu - goal), 0, 1)
+        left = jnp.clip(divide(predicted_mu - goal, mu - goal), 0, 1)
         target = goal + left**3 * (mu - goal)
+        # A predictor that is cut short says little about the second-order error of a whole step.
+        trust = jnp.minimum(predicted_length / K("SG",0.3), 1)
 
-        def change(product: Array, dt: Array, dz: Array) -> Array:
-            return jnp.where(first, K("T0",0)*mu, target - trust * dt * dz) - product
-
-        direction, corrector_steps = solve(sidewise(change, products, predictor.t, predictor.z), needed._replace(energy=K("EC",1)*needed.energy), False)
+        change = sidewise(lambda p, dt, dz: target - p - trust * dt * dz, products, predictor.t, predictor.z)
+        direction, corrector_steps = solve(change, needed._replace(energy=K("EC",1)*needed.energy), False)
         poison, *rates = reduce_all(
             mu.dtype,
             sums=[[0 * v for v in (direction.x, direction.y, *direction.z)]],
             maxima=_closing_rates(point, direction),
         )
         # The better the predictor did, the closer to the boundary it is safe to go.
-        fraction = 1 - jnp.clip(K("FS",0.03) * left, by_precision(mu.dtype, 1e-2, K("FL",1e-4)), 0.1)
-        primal_step, dual_step = (
-            jnp.where(poison == 0, jnp.where(first, 1, fraction / jnp.maximum(rate, fraction)), 0)
-            for rate in rates
-        )
-        # The first step is taken whole, and the slacks and multipliers are lifted to stay positive.
-        # It finds the least-squares solutions of the equations, which makes it Mehrotra's start.
-        t_lift, z_lift = (jnp.where(first & (poison == 0), jnp.maximum(K("LIFT",1.5) * rate, 1), 1) for rate in rates)
-        lifted = point._replace(
-            t=masked(problem, sidewise(lambda t: t_lift * t, point.t), 1.0),
-            z=sidewise(lambda z: z_lift * z, point.z),
-        )
-        new = evaluate(problem, moved(lifted, direction, primal_step, dual_step), state)
+        fraction = 1 - jnp.maximum(K("FS",0.03) * left, by_precision(mu.dtype, K("FL32",1e-2), K("FL",1e-4)))
+        # A direction with a NaN is not taken. With a sketch, the next step draws a new one.
+        primal_step, dual_step = (jnp.where(poison == 0, fraction / jnp.maximum(rate, fraction), 0) for rate in rates)
+        new = evaluate(problem, moved(point, direction, primal_step, dual_step), state)
         return Move(new, primal_step, dual_step, predictor_steps + corrector_steps)
 
 
@@ -92,8 +80,8 @@ def _closing_rates(point: Iterate, direction: Iterate) -> list[Sides]:
     ]
 
 
-def _predicted_mu(problem: Problem, state: State, d: Iterate) -> Array:
-    """mu after the longest steps along `d` that keep t and z positive."""
+def _follow(problem: Problem, state: State, d: Iterate) -> tuple[Array, Array]:
+    """mu after the longest steps along `d` that keep t and z positive, and the shorter of them."""
     point = state.point
     by_primal, by_dual, by_both, *rates = reduce_all(
         state.mu.dtype,
@@ -102,4 +90,4 @@ def _predicted_mu(problem: Problem, state: State, d: Iterate) -> Array:
     )
     primal, dual = (1 / jnp.maximum(rate, 1) for rate in rates)
     change = primal * by_primal + dual * by_dual + primal * dual * by_both
-    return state.mu + change / jnp.maximum(problem.pairs, 1), primal, dual
+    return state.mu + change / jnp.maximum(problem.pairs, 1), jnp.minimum(primal, dual)

@@ -8,6 +8,8 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
+from jaxipm._base.knobs import K
+from jaxipm._base.numerics import by_precision
 from jaxipm._base.records import record, static
 from jaxipm._base.reductions import reduce_all
 from jaxipm._ipm.scaling import Scaling, equilibrate
@@ -106,6 +108,7 @@ class Problem:
     dual_size: Array  # of a typical multiplier, likewise
     largest_limit: Array
     largest_cost: Array
+    damping: Array  # the least weight in a Newton system, relative to the data
     valid: Array  # whether all the data are numbers that make sense
     crossed: Array  # whether some lower limit lies above its upper one
     column_sides: int = static()
@@ -157,6 +160,7 @@ class Problem:
             dual_size=jnp.where(cost > 0, cost, 1),
             largest_limit=largest_limit,
             largest_cost=largest_cost,
+            damping=jnp.asarray(by_precision(A.dtype, K("DAMP32",1e-7), 1e-13), A.dtype),
             valid=valid,
             crossed=valid & (crossed > 0),
             column_sides=len(columns.inequalities()),

@@ -101,9 +101,7 @@ def evaluate(problem: Problem, point: Iterate, before: State | None = None) -> S
     )
     # The duality gap is the sum of these three terms. None may hide behind another's sign.
     gap = products + jnp.abs(dual_term) + jnp.abs(primal_term)
-    # An offset may cancel the objective or swamp it, and neither should loosen the test.
-    objective = jnp.minimum(jnp.abs(cost), jnp.abs(cost + problem.offset))
-    gap /= jnp.minimum(1, problem.primal_size * problem.dual_size) + objective
+    gap /= gap_yardstick(problem, cost)
     if problem.smoothing is not None:
         gap = jnp.where((problem.smoothing > 0) & jnp.isfinite(gap), errors[2], gap)
     scalars = [
@@ -124,6 +122,12 @@ def accuracy(problem: Problem, state: State, tol: Array, energy: Array) -> Accur
         primal * jnp.maximum(least, 1e-3 * state.errors[0]),
         energy,
     )
+
+
+def gap_yardstick(problem: Problem, cost: Array) -> Array:
+    """What the gap is divided by. An offset may cancel c'x or swamp it, and loosens nothing."""
+    objective = jnp.minimum(jnp.abs(cost), jnp.abs(cost + problem.offset))
+    return jnp.minimum(1, problem.primal_size * problem.dual_size) + objective
 
 
 def _yardsticks(problem: Problem, Ax: Array, sizes: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxipm._base.numerics import matmul
 from jaxipm._base.records import options
 from jaxipm._base.reductions import largest
-from jaxipm._linear.factor import cholesky_root
+from jaxipm._linear.factor import InverseRoot, cholesky_root, panels
 from jaxipm._linear.system import Accuracy, Answer, LinearSolver, NormalEquations, Solve
 
 _MAX_ROUNDS = 6
@@ -21,9 +22,12 @@ class Cholesky(LinearSolver):
         [1. 0.]
     """
 
-    def _prepare(self, normal: NormalEquations, key: Array | None) -> Solve:
+    def _factor(self, normal: NormalEquations) -> InverseRoot:
         A = normal.matrix.wide
-        root = cholesky_root(A.core.gram(A.merge(normal.weights)), normal.diagonal, normal.live)
+        return cholesky_root(A.core.gram(A.merge(normal.weights)), normal.diagonal, normal.live)
+
+    def _prepare(self, normal: NormalEquations, key: Array | None) -> Solve:
+        root = self._factor(normal)
 
         def solve(f: Array, g: Array, accuracy: Accuracy, rough: bool) -> Answer:
             def refine(carry: tuple) -> tuple:
@@ -43,3 +47,19 @@ class Cholesky(LinearSolver):
             return Answer(last[1:3], last[1:3], jnp.int32(0))
 
         return solve
+
+
+@options
+class LoopCholesky(Cholesky):
+    """The same solver in matrix-vector products alone, which a single CPU kernel can hold."""
+
+    def _factor(self, normal: NormalEquations) -> InverseRoot:
+        A, weights = normal.matrix.wide.core.todense(), normal.matrix.wide.merge(normal.weights)
+
+        def upper_rows(first: int, stop: int) -> Array:
+            below = A[first:]
+            rows = lax.map(lambda row: matmul(below, row * weights), A[first:stop])
+            return jnp.pad(rows, ((0, 0), (first, 0)))
+
+        gram = jnp.concatenate([upper_rows(*panel) for panel in panels(A.shape[0])])
+        return cholesky_root(gram, normal.diagonal, normal.live, in_loops=True)

@@ -1,5 +1,7 @@
 """The Newton system with no regularisation, solved to working precision for a derivative."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -10,6 +12,13 @@ from jaxipm._operators.base import Operator
 Pair = tuple[Array, Array]  # an (n,) and an (m,) vector
 
 _MAX_ROUNDS = 8
+
+
+def implicit_solve(apply: Callable[[Pair], Pair], rhs: Pair, solve: Callable[[Pair], Pair]) -> Pair:
+    """`solve(rhs)`, with the derivatives of the inverse of the symmetric operator `apply`."""
+    # JAX transposes this only if both halves depend on the tangents, so each gets a trace of the other.
+    link = 0 * (rhs[0][:1].sum() + rhs[1][:1].sum())
+    return lax.custom_linear_solve(apply, (rhs[0] + link, rhs[1] + link), lambda _, b: solve(b), symmetric=True)
 
 
 def apply_system(A: Operator, P: Array, R: Array, unknowns: Pair) -> Pair:
@@ -51,7 +60,7 @@ def solve_exactly(
     return lax.while_loop(lambda carry: carry[3] & (carry[0] < _MAX_ROUNDS), refine, first)[1]
 
 
-def _apply(matvec, rmatvec, P: Array, R: Array, unknowns: Pair) -> Pair:
+def _apply(matvec: Callable, rmatvec: Callable, P: Array, R: Array, unknowns: Pair) -> Pair:
     moves, binds = jnp.isfinite(P), jnp.isfinite(R)
     dx, dy = jnp.where(moves, unknowns[0], 0), jnp.where(binds, unknowns[1], 0)
     return (

@@ -27,13 +27,13 @@ class InverseRoot(NamedTuple):
         return self.apply_transposed(self.apply(v))
 
 
-def cholesky_root(gram: Array, diagonal: Array, live: Array) -> InverseRoot:
+def cholesky_root(gram: Array, diagonal: Array, live: Array, in_loops: bool = False) -> InverseRoot:
     """C = inverse(L), where L L' = gram + diag(diagonal) on the live rows. C is 0 on the others."""
     m = gram.shape[0]
-    total = jnp.diagonal(gram) + diagonal
+    total = gram.ravel()[:: m + 1] + diagonal
     scale = jnp.where(live & (total > 0), lax.rsqrt(total), 0)
-    unit = jnp.where(jnp.eye(m, dtype=bool), 1, gram * scale[:, None] * scale[None, :])
-    if m <= SMALL_SIZE:
+    unit = gram * scale[:, None] * scale[None, :]
+    if in_loops or m <= SMALL_SIZE:
         C = _inverse_factor(unit) * scale[None, :]
         return InverseRoot(lambda v: matmul(C, v), lambda v: matmul(v, C))
     # One member at a time on a CPU: two batched LAPACK calls at once can deadlock XLA's threads.
@@ -63,21 +63,36 @@ def _left_singular(B: Array) -> tuple[Array, Array]:
     return U, sigma
 
 
+def panels(m: int) -> list[tuple[int, int]]:
+    """Ranges of rows. Each is a loop of its own, which skips the zeros of a triangle."""
+    count = min(m // 16, 3) or 1
+    return [(m * k // count, m * (k + 1) // count) for k in range(count)]
+
+
 def _inverse_factor(Q: Array) -> Array:
-    """inverse(L), by eliminating on [Q, I]. A pivot that rounding has ruined is repaired."""
-    m = Q.shape[0]
-    if m == 0:
-        return Q
-    shift = _SHIFT * epsilon(Q.dtype)
-    identity = jnp.eye(m, dtype=Q.dtype)
-    augmented = jnp.concatenate([Q + shift * identity, identity], axis=1)
+    """inverse(L), by eliminating on [Q, I] row by row. It reads the upper triangle of Q."""
+    done = jnp.zeros((0, Q.shape[0]), Q.dtype)
+    for first, stop in panels(Q.shape[0]):
+        done = _eliminate(Q[first:stop, first:], done) if stop else done
+    return done
+
+
+def _eliminate(rows: Array, earlier: Array) -> Array:
+    """Extend the finished rows of [L', inverse(L)] by a panel, and drop its columns of L'."""
+    (count, width), first = rows.shape, earlier.shape[0]
+    shift = _SHIFT * epsilon(rows.dtype)
+    place = jnp.arange(width + first + count, dtype=jnp.int32)
 
     def eliminate(k: Array, done: Array) -> Array:
-        row = _row(augmented, k) - matmul(_row(done, k, axis=1), done)
-        pivot = jnp.maximum(jnp.abs(_row(row, k)), shift)
-        return lax.dynamic_update_index_in_dim(done, row * lax.rsqrt(pivot), k, 0, allow_negative_indices=False)
+        row = jnp.pad(_row(rows, k), (0, first + count))
+        row = jnp.where(place == k, 1 + shift, jnp.where(place == width + first + k, 1, row))
+        row -= matmul(_row(done, k, axis=1), done)
+        # A pivot that rounding has ruined is repaired.
+        row *= lax.rsqrt(jnp.maximum(jnp.abs(_row(row, k)), shift))
+        return lax.dynamic_update_index_in_dim(done, row, first + k, 0, allow_negative_indices=False)
 
-    return lax.fori_loop(0, m, eliminate, jnp.zeros_like(augmented))[:, m:]
+    done = jnp.pad(earlier, ((0, count), (0, count)))
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), eliminate, done)[:, count:]
 
 
 def _row(array: Array, k: Array, axis: int = 0) -> Array:
@@ -85,12 +100,12 @@ def _row(array: Array, k: Array, axis: int = 0) -> Array:
 
 
 def _shifted_cholesky(Q: Array) -> Array:
-    """The factor of Q + shift I. LAPACK cannot repair a pivot, so the shift grows until it works."""
-    identity = jnp.eye(Q.shape[0], dtype=Q.dtype)
+    """The factor of Q with the diagonal 1 + shift. LAPACK cannot repair a pivot, so the shift grows until it works."""
+    diagonal = jnp.eye(Q.shape[0], dtype=bool)
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         shift = carry[0] * _SHIFT_GROWTH
-        return shift, lax.linalg.cholesky(Q + shift * identity, symmetrize_input=False)
+        return shift, lax.linalg.cholesky(jnp.where(diagonal, 1 + shift, Q), symmetrize_input=False)
 
     def failed(carry: tuple[Array, Array]) -> Array:
         shift, L = carry

@@ -31,7 +31,7 @@ def _solve_wide(
     dtype, live = columns.dtype, rows > 0
     # Singular values whose square is below this count as zero.
     damping = by_precision(dtype, 1e-6, 1e-11)
-    normal = NormalEquations(matrix, columns, divide(damping, rows), live)
+    normal = NormalEquations.of(matrix, columns, divide(damping, rows, jnp.inf))
     solve = linear_solver._prepare(normal, key)
     tol = by_precision(dtype, 1e-6, 1e-12)
     f, g = jnp.where(columns > 0, rhs[0], 0), jnp.where(live, rhs[1], 0)

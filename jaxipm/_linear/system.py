@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._operators.base import Operator
+from jaxipm._operators.sharded import distribute
 
 
 class NewtonMatrix(NamedTuple):
@@ -58,6 +59,12 @@ class NormalEquations(NamedTuple):
     weights: Array  # 1 / P, (n,)
     diagonal: Array  # R where it is finite, (m,)
     live: Array  # where R is finite, (m,)
+
+    @classmethod
+    def of(cls, matrix: NewtonMatrix, weights: Array, R: Array) -> "NormalEquations":
+        """From an R that may hold infinities."""
+        live = jnp.isfinite(R)
+        return cls(matrix._replace(wide=distribute(matrix.wide)), weights, jnp.where(live, R, 0), live)
 
     def apply(self, dy: Array) -> Array:
         """The product with the normal matrix."""
@@ -105,8 +112,7 @@ def prepare(
     """
     tall = is_tall((R.shape[0], P.shape[0]))
     long, short = (R, P) if tall else (P, R)
-    live = jnp.isfinite(short)
-    solve = solver._prepare(NormalEquations(matrix, 1 / long, jnp.where(live, short, 0), live), key)
+    solve = solver._prepare(NormalEquations.of(matrix, 1 / long, short), key)
     if not tall:
         return solve
 

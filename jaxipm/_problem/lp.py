@@ -153,6 +153,12 @@ def with_equalities(lp: LP) -> LP:
     return LP.tree_unflatten((lp.maximize, True), leaves)
 
 
+def with_matrix(lp: LP, A: Matrix) -> LP:
+    """`lp` with the same matrix in another storage."""
+    leaves = lp.c, A, lp.row_lower, lp._row_upper, lp.lower, lp.upper, lp.offset
+    return LP.tree_unflatten((lp.maximize, lp._equalities), leaves)
+
+
 def require_lp(lp: Any) -> None:
     """Refuse anything but one LP."""
     if not isinstance(lp, LP):

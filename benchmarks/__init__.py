@@ -1,0 +1,1 @@
+"""One module per table. Run each from the top of the clone: `python -m benchmarks.batches`."""

@@ -1,0 +1,79 @@
+"""HiGHS through highspy, as a reference and as a peer."""
+
+import time
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+import scipy.sparse
+
+import jaxipm
+from jaxipm._operators.signed_pair import SignedPair
+from jaxipm._operators.sparse import Sparse
+
+CONFIGURATIONS = [(solver, presolve) for solver in ("simplex", "ipm") for presolve in ("off", "on")]
+
+
+class Model(NamedTuple):
+    """An LP in NumPy and SciPy arrays, with every limit written out."""
+
+    c: np.ndarray
+    A: Any
+    row_lower: np.ndarray
+    row_upper: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    offset: float = 0.0
+    maximize: bool = False
+
+    @classmethod
+    def of(cls, lp: jaxipm.LP) -> "Model":
+        """Convert one of ours."""
+        m, n = lp.shape
+        given = (lp.row_lower, m, -1), (lp.row_upper, m, 1), (lp.lower, n, -1), (lp.upper, n, 1)
+        limits = [np.full(size, sign * np.inf) if v is None else np.array(v, float) for v, size, sign in given]
+        limits = [np.where(np.abs(v) >= 1e20, np.copysign(np.inf, v), v) for v in limits]
+        return cls(np.array(lp.c, float), _matrix(lp.A), *limits, float(lp.offset), lp.maximize)
+
+
+def _matrix(A: Any) -> Any:
+    if isinstance(A, SignedPair):
+        Z = _matrix(A.distinct)
+        return scipy.sparse.hstack([Z[:, : A.pairs], -Z[:, : A.pairs], Z[:, A.pairs :]], "csc")
+    if isinstance(A, Sparse):
+        return scipy.sparse.csc_array((np.array(A.values, float), (np.array(A.rows), np.array(A.cols))), A.shape)
+    return scipy.sparse.csc_array(np.array(A, float))
+
+
+def create(solver: str = "choose", presolve: str = "choose", time_limit: float = np.inf) -> Any:
+    """A quiet instance, at our accuracy and with no crossover."""
+    highs = highspy.Highs()
+    options = {"output_flag": False, "solver": solver, "presolve": presolve, "run_crossover": "off"}
+    tolerances = {f"{side}_feasibility_tolerance": 1e-8 for side in ("primal", "dual")}
+    for name, value in (options | tolerances | {"time_limit": float(time_limit)}).items():
+        highs.setOptionValue(name, value)
+    return highs
+
+
+def run(highs: Any, model: Model) -> tuple[float, float]:
+    """The objective, or NaN if it found no optimum, and the seconds to load and solve."""
+    (m, n), A = model.A.shape, model.A
+    limits = model.lower, model.upper, model.row_lower, model.row_upper
+    sense, continuous = -1 if model.maximize else 1, np.zeros(n, np.int32)
+    began = time.perf_counter()
+    highs.passModel(n, m, A.nnz, 1, sense, model.offset, model.c, *limits, A.indptr, A.indices, A.data, continuous)
+    highs.run()
+    seconds = time.perf_counter() - began
+    optimal = highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
+    return highs.getObjectiveValue() if optimal else np.nan, seconds
+
+
+def loop(models: list[Model]) -> tuple[np.ndarray, float]:
+    """The objectives, and the seconds of a loop in the configuration that is fastest on a sample."""
+
+    def run_all(configuration: tuple[str, str], models: list[Model]) -> tuple[np.ndarray, float]:
+        highs = create(*configuration)
+        objectives, seconds = np.array([run(highs, model) for model in models]).T
+        return objectives, float(seconds.sum())
+
+    return run_all(min(CONFIGURATIONS, key=lambda each: run_all(each, models[:16])[1]), models)
