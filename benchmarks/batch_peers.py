@@ -26,8 +26,12 @@ def mpax_one(A: Any, b: Any, c: Any) -> Any:
     import mpax
 
     n = c.shape[0]
-    lp = mpax.create_lp(c, A, b, jnp.zeros((0, n)), jnp.zeros(0), jnp.zeros(n), jnp.full(n, jnp.inf), False)
-    return mpax.r2HPDHG(eps_abs=TOL, eps_rel=TOL, iteration_limit=100_000).optimize(lp).primal_solution
+    lp = mpax.create_lp(
+        c, A, b, jnp.zeros((0, n)), jnp.zeros(0), jnp.zeros(n), jnp.full(n, jnp.inf), False
+    )
+    return (
+        mpax.r2HPDHG(eps_abs=TOL, eps_rel=TOL, iteration_limit=100_000).optimize(lp).primal_solution
+    )
 
 
 def linrax_one(A: Any, b: Any, c: Any) -> Any:
@@ -61,7 +65,11 @@ def conic_structure(m: int, n: int) -> dict[str, Any]:
 def conic_data(A: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, ...]:
     """The values of P, those of [A; -I], and [b; 0]."""
     count, _, n = A.shape
-    return np.zeros((count, 0)), np.hstack([A.reshape(count, -1), -np.ones((count, n))]), np.hstack([b, np.zeros((count, n))])
+    return (
+        np.zeros((count, 0)),
+        np.hstack([A.reshape(count, -1), -np.ones((count, n))]),
+        np.hstack([b, np.zeros((count, n))]),
+    )
 
 
 def moreau_batch(method: str) -> Callable[..., Timing]:
@@ -88,7 +96,11 @@ def piqp_loop(A: np.ndarray, b: np.ndarray, c: np.ndarray) -> Timing:
     import piqp
 
     n = c.shape[1]
-    P, lower, matrices = np.zeros((n, n), order="F"), np.zeros(n), [np.asfortranarray(each) for each in A]
+    P, lower, matrices = (
+        np.zeros((n, n), order="F"),
+        np.zeros(n),
+        [np.asfortranarray(each) for each in A],
+    )
 
     def one(A: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
         solver = piqp.DenseSolver()

@@ -32,7 +32,12 @@ def setup(description: str | None, parts: Sequence[str] = ()) -> list[str]:
 
 def prepare_process() -> None:
     """Turn float64 on, and refuse settings that users would not have."""
-    for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+    for name in (
+        "OPENBLAS_CORETYPE",
+        "OPENBLAS_L2_SIZE",
+        "OPENBLAS_NUM_THREADS",
+        "OMP_NUM_THREADS",
+    ):
         if name in os.environ:
             raise SystemExit(f"Unset {name} for a benchmark.")
     jax.config.update("jax_enable_x64", True)
@@ -76,7 +81,12 @@ def header(*titles: str) -> None:
 
 def row(*cells: Any) -> None:
     """One line of it. A float gets three digits."""
-    print("| " + " | ".join(digits(cell) if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True)
+    print(
+        "| "
+        + " | ".join(digits(cell) if isinstance(cell, float) else str(cell) for cell in cells)
+        + " |",
+        flush=True,
+    )
 
 
 def digits(value: float) -> str:

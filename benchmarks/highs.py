@@ -31,7 +31,10 @@ class Model(NamedTuple):
         """Convert one of ours."""
         m, n = lp.shape
         given = (lp.row_lower, m, -1), (lp.row_upper, m, 1), (lp.lower, n, -1), (lp.upper, n, 1)
-        limits = [np.full(size, sign * np.inf) if v is None else np.array(v, float) for v, size, sign in given]
+        limits = [
+            np.full(size, sign * np.inf) if v is None else np.array(v, float)
+            for v, size, sign in given
+        ]
         limits = [np.where(np.abs(v) >= 1e20, np.copysign(np.inf, v), v) for v in limits]
         return cls(np.array(lp.c, float), _matrix(lp.A), *limits, float(lp.offset), lp.maximize)
 
@@ -41,7 +44,9 @@ def _matrix(A: Any) -> Any:
         Z = _matrix(A.distinct)
         return scipy.sparse.hstack([Z[:, : A.pairs], -Z[:, : A.pairs], Z[:, A.pairs :]], "csc")
     if isinstance(A, Sparse):
-        return scipy.sparse.csc_array((np.array(A.values, float), (np.array(A.rows), np.array(A.cols))), A.shape)
+        return scipy.sparse.csc_array(
+            (np.array(A.values, float), (np.array(A.rows), np.array(A.cols))), A.shape
+        )
     return scipy.sparse.csc_array(np.array(A, float))
 
 
@@ -61,7 +66,20 @@ def run(highs: Any, model: Model) -> tuple[float, float]:
     limits = model.lower, model.upper, model.row_lower, model.row_upper
     sense, continuous = -1 if model.maximize else 1, np.zeros(n, np.int32)
     began = time.perf_counter()
-    highs.passModel(n, m, A.nnz, 1, sense, model.offset, model.c, *limits, A.indptr, A.indices, A.data, continuous)
+    highs.passModel(
+        n,
+        m,
+        A.nnz,
+        1,
+        sense,
+        model.offset,
+        model.c,
+        *limits,
+        A.indptr,
+        A.indices,
+        A.data,
+        continuous,
+    )
     highs.run()
     seconds = time.perf_counter() - began
     optimal = highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
@@ -69,7 +87,7 @@ def run(highs: Any, model: Model) -> tuple[float, float]:
 
 
 def loop(models: list[Model]) -> tuple[np.ndarray, float]:
-    """The objectives, and the seconds of a loop in the configuration that is fastest on a sample."""
+    """The objectives, and the seconds of a loop with the settings that do best on a sample."""
 
     def run_all(configuration: tuple[str, str], models: list[Model]) -> tuple[np.ndarray, float]:
         highs = create(*configuration)

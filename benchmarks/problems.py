@@ -58,12 +58,16 @@ def read_samples(path: Path, width: int | None = None) -> tuple[Any, np.ndarray]
     labels = np.where(classes == classes[0], 1.0, -1.0)
     if ":" not in lines[0][0]:
         return np.array(lines, float), labels
-    rows, cols, values = np.array([(i, *pair.split(":")) for i, line in enumerate(lines) for pair in line], float).T
+    rows, cols, values = np.array(
+        [(i, *pair.split(":")) for i, line in enumerate(lines) for pair in line], float
+    ).T
     shape = len(lines), width or int(cols.max())
     return scipy.sparse.csr_array((values, (rows.astype(int), cols.astype(int) - 1)), shape), labels
 
 
-def dense_family(m: int, n: int, count: int, seed: int = 0, shared: bool = False) -> tuple[np.ndarray, ...]:
+def dense_family(
+    m: int, n: int, count: int, seed: int = 0, shared: bool = False
+) -> tuple[np.ndarray, ...]:
     """(A, b, c) of `count` feasible, bounded standard-form LPs. A shared A has no batch axis."""
     random = np.random.default_rng(seed)
     A = random.normal(size=(m, n) if shared else (count, m, n))

@@ -58,7 +58,12 @@ class JAXIPM(ConicSolver):
         )
 
     def solve_via_data(
-        self, data: dict, warm_start: bool, verbose: bool, solver_opts: dict, solver_cache: Any = None
+        self,
+        data: dict,
+        warm_start: bool,
+        verbose: bool,
+        solver_opts: dict,
+        solver_cache: Any = None,
     ) -> dict[str, Any]:
         """Solve `A x + s = b`, where s is zero on the first rows and nonnegative on the rest."""
         b, equalities = data[settings.B], data[self.DIMS].zero
@@ -90,6 +95,10 @@ class JAXIPM(ConicSolver):
         constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
         duals = utilities.get_dual_values(y, utilities.extract_dual_value, constraints)
         if status not in settings.SOLUTION_PRESENT:
-            return failure_solution(status, attributes, duals if status == settings.INFEASIBLE else None)
+            return failure_solution(
+                status, attributes, duals if status == settings.INFEASIBLE else None
+            )
         value = float(solution.objective) + inverse_data[settings.OFFSET]
-        return Solution(status, value, {inverse_data[self.VAR_ID]: np.array(solution.x)}, duals, attributes)
+        return Solution(
+            status, value, {inverse_data[self.VAR_ID]: np.array(solution.x)}, duals, attributes
+        )

@@ -20,7 +20,9 @@ from jaxipm._problem.solution import Solution
 __all__ = ["fenchel_young", "regret", "spo_plus"]
 
 
-def regret(lp: LP, predicted_c: Any, *, true_x: Any = None, smoothing: Any = None, **options: Any) -> Array:
+def regret(
+    lp: LP, predicted_c: Any, *, true_x: Any = None, smoothing: Any = None, **options: Any
+) -> Array:
     """What the decision made with the predicted cost loses under the true one.
 
     It is `c'x(predicted_c) - c'x(c)`. Its gradient is 0 unless `smoothing` is given, which
@@ -93,12 +95,17 @@ def _with_slope_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 def _barrier(lp: LP, solution: Solution) -> Array:
     x, total = solution.x, jnp.zeros((), solution.x.dtype)
-    for value, lower, upper in ((x, lp.lower, lp.upper), (as_operator(lp.A).matvec(x), lp.row_lower, lp.row_upper)):
+    for value, lower, upper in (
+        (x, lp.lower, lp.upper),
+        (as_operator(lp.A).matvec(x), lp.row_lower, lp.row_upper),
+    ):
         open_interval = True if lower is None or upper is None else lower < upper
         for limit in (lower, upper):
             if limit is not None:
                 distance = jnp.maximum(jnp.abs(value - limit), jnp.finfo(x.dtype).tiny)
-                total -= jnp.log(jnp.where(open_interval & (jnp.abs(limit) < INFINITY), distance, 1)).sum()
+                total -= jnp.log(
+                    jnp.where(open_interval & (jnp.abs(limit) < INFINITY), distance, 1)
+                ).sum()
     return total
 
 
@@ -110,7 +117,9 @@ def _as_prediction(lp: LP, predicted_c: Any) -> Array:
 def _like_cost(name: str, value: Any, lp: LP) -> Array:
     vector = as_floats(name, value, lp.c.dtype)
     if vector.shape != lp.c.shape:
-        raise ValueError(f"{name} must have shape {lp.c.shape}, not {vector.shape}. Use jax.vmap for a batch.")
+        raise ValueError(
+            f"{name} must have shape {lp.c.shape}, not {vector.shape}. Use jax.vmap for a batch."
+        )
     return vector
 
 

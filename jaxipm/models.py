@@ -73,8 +73,8 @@ def l1_svm(X: Any, labels: Any, C: Any = None) -> LP:
     index = np.arange(m)
     identity = Sparse.from_entries(jnp.ones(m, dtype), index, index, (m, m))
     A = concatenate([*blocks, identity if isinstance(X, Sparse) else identity.todense()], 1)
-    c = jnp.concatenate([c, jnp.broadcast_to(C, (m,))])
-    return LP(c, _split(A, n), margins, None, np.append(lower, np.zeros(m, dtype)))
+    prices = jnp.concatenate([c, jnp.broadcast_to(C, (m,))])
+    return LP(prices, _split(A, n), margins, None, np.append(lower, np.zeros(m, dtype)))
 
 
 def l1_svm_weights(solution: Solution, features: int) -> tuple[Array, Array]:
@@ -195,8 +195,12 @@ def random_lp(key: Array, m: int, n: int, density: float = 0.5, feasible: bool =
     A = jnp.where(jax.random.bernoulli(mask, density, (m, n)), uniform(entries, (m, n)), 0)
     A = A.at[index, index].add(uniform(diagonal, index.shape))
     if feasible:
-        return LP.standard(A, matmul(A, uniform(point, (n,))), matmul(normal(noise, (m,)), A) + uniform(cost, (n,)))
-    return LP.standard(A, matmul(A, normal(point, (n,))) + 0.1 * normal(noise, (m,)), normal(cost, (n,)))
+        return LP.standard(
+            A, matmul(A, uniform(point, (n,))), matmul(normal(noise, (m,)), A) + uniform(cost, (n,))
+        )
+    return LP.standard(
+        A, matmul(A, normal(point, (n,))) + 0.1 * normal(noise, (m,)), normal(cost, (n,))
+    )
 
 
 def _as_data(X: Any, name: str, values: Any) -> tuple[Matrix, Array]:
@@ -204,7 +208,9 @@ def _as_data(X: Any, name: str, values: Any) -> tuple[Matrix, Array]:
     dtype = float_type(X) if name == "labels" else float_type(X, values)
     X, values = as_matrix("X", X, dtype), as_floats(name, values, dtype)
     if values.shape != (X.shape[0],):
-        raise ValueError(f"{name} must have shape ({X.shape[0]},), one per row of X, not {values.shape}.")
+        raise ValueError(
+            f"{name} must have shape ({X.shape[0]},), one per row of X, not {values.shape}."
+        )
     return X, values
 
 

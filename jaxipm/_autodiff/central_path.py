@@ -1,6 +1,5 @@
 """The derivative of a point on the central path: one more Newton system."""
 
-import dataclasses
 import functools
 
 import jax
@@ -12,8 +11,8 @@ from jaxipm._ipm.newton import Linearisation
 from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.scaling import Scaling
 from jaxipm._ipm.state import evaluate
-from jaxipm._linear.small import scheduled
 from jaxipm._linear.exact import apply_system, implicit_solve, solve_exactly
+from jaxipm._linear.small import scheduled
 from jaxipm._linear.system import Answer, LinearSolver
 from jaxipm._problem.lp import LP
 
@@ -28,7 +27,7 @@ def path_tangent(
     lp_dot: LP,
     smoothing_dot: Array,
 ) -> Iterate:
-    """The change in the point that keeps every residual at zero and every product at `smoothing`."""
+    """The change in the point that keeps the residuals at 0 and the products at `smoothing`."""
     problem = Problem.of(lp, scaling)
     point = point._replace(t=masked(problem, point.t, 1.0), z=masked(problem, point.z))
 

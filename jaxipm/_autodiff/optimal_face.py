@@ -7,8 +7,6 @@ With B the matrix of the active rows and the variables strictly between their bo
 At a non-degenerate solution B is square and regular. Otherwise both are solved by least squares.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,9 +16,9 @@ from jaxipm._ipm.iterate import Iterate, masked, per_block, sidewise, signed
 from jaxipm._ipm.problem import Block, Problem
 from jaxipm._ipm.scaling import Scaling
 from jaxipm._ipm.state import evaluate
-from jaxipm._linear.small import scheduled
 from jaxipm._linear.exact import implicit_solve
 from jaxipm._linear.least_squares import solve_least_squares
+from jaxipm._linear.small import scheduled
 from jaxipm._linear.system import LinearSolver
 from jaxipm._problem.lp import LP
 
@@ -37,11 +35,16 @@ def face_tangent(
     """The change in the point, and that in the user's objective by the envelope theorem."""
     problem = Problem.of(lp, scaling)
     reduced = problem.c - problem.A.rmatvec(point.y)
-    (held, at_lower), (active, on_lower) = lax.stop_gradient(_active_limits(problem, point, reduced))
+    (held, at_lower), (active, on_lower) = lax.stop_gradient(
+        _active_limits(problem, point, reduced)
+    )
 
     def broken(lp: LP) -> tuple[Array, ...]:
         problem = Problem.of(lp, scaling)
-        bounds, limits = _chosen(problem.columns, held, at_lower), _chosen(problem.rows, active, on_lower)
+        bounds, limits = (
+            _chosen(problem.columns, held, at_lower),
+            _chosen(problem.rows, active, on_lower),
+        )
         x = point.x + (bounds - lax.stop_gradient(bounds))
         g = jnp.where(active, limits - problem.A.matvec(x), 0)
         f = jnp.where(held, 0, problem.c - problem.A.rmatvec(point.y))
@@ -56,7 +59,10 @@ def face_tangent(
 
     solve = scheduled(solve_least_squares, linear_solver, problem.A)
     matrix = lax.stop_gradient(problem.matrix)
-    weights = jnp.where(held | ~ok, 0, scaling.columns**2), jnp.where(active & ok, scaling.rows**2, 0)
+    weights = (
+        jnp.where(held | ~ok, 0, scaling.columns**2),
+        jnp.where(active & ok, scaling.rows**2, 0),
+    )
     rhs = jnp.where(ok, f, 0), jnp.where(ok, g, 0)
     dx, dy = implicit_solve(apply, rhs, lambda rhs: solve(matrix, weights, rhs, key))
     still = sidewise(jnp.zeros_like, point.t)
@@ -72,8 +78,13 @@ def _active_limits(problem: Problem, point: Iterate, reduced: Array) -> list[tup
     ratios = masked(problem, sidewise(jnp.divide, point.z, point.t))
     weights, pulls = per_block(problem, ratios), per_block(problem, signed(problem, ratios))
     return [
-        (block.where_pinned(jnp.inf, weight) * block.scale**2 * x_size > z_size, block.where_pinned(price, pull) >= 0)
-        for block, weight, pull, price in zip(problem.blocks, weights, pulls, (reduced, point.y), strict=True)
+        (
+            block.where_pinned(jnp.inf, weight) * block.scale**2 * x_size > z_size,
+            block.where_pinned(price, pull) >= 0,
+        )
+        for block, weight, pull, price in zip(
+            problem.blocks, weights, pulls, (reduced, point.y), strict=True
+        )
     ]
 
 

@@ -11,9 +11,8 @@ from jax import Array
 from jaxipm._autodiff.central_path import path_tangent
 from jaxipm._autodiff.optimal_face import face_tangent
 from jaxipm._base.numerics import finite_or_zero, inner
-from jaxipm._ipm.driver import Inputs, drive
+from jaxipm._ipm.driver import Inputs, Settings, drive
 from jaxipm._ipm.iterate import Iterate
-from jaxipm._ipm.driver import Settings
 from jaxipm._ipm.scaling import Scaling, equilibrate
 from jaxipm._linear.small import scheduled
 from jaxipm._linear.system import LinearSolver
@@ -22,7 +21,9 @@ from jaxipm._problem.lp import LP, with_matrix
 from jaxipm._problem.solution import Solution
 
 
-def differentiable_solve(settings: Settings, lp: LP, smoothing: Array | None, inputs: Inputs) -> Solution:
+def differentiable_solve(
+    settings: Settings, lp: LP, smoothing: Array | None, inputs: Inputs
+) -> Solution:
     """Solve `lp`. The result can be differentiated in `lp` and `smoothing`, to any order."""
     lp = with_matrix(lp, as_operator(lp.A).prepared())
     # Scaling is a call of its own, so that a batch with a shared A scales it once.
@@ -56,7 +57,12 @@ def _solve_jvp(settings: Settings, primals: tuple, tangents: tuple) -> tuple[Any
     # A failed member is linearised at a harmless point and then masked, so no NaN can arise.
     lp = LP.tree_unflatten(
         (lp.maximize, lp._equalities),
-        (*jax.tree.map(finite_or_zero, (lp.c, lp.A)), *jax.tree.map(_without_nan, (lp.row_lower, lp._row_upper, lp.lower, lp.upper, lp.offset))),
+        (
+            *jax.tree.map(finite_or_zero, (lp.c, lp.A)),
+            *jax.tree.map(
+                _without_nan, (lp.row_lower, lp._row_upper, lp.lower, lp.upper, lp.offset)
+            ),
+        ),
     )
     scaling = jax.tree.map(lambda v: jnp.where(v > 0, v, 1), scaling)
     safe = jax.tree.map(lambda v: jnp.where(ok, v, 1), point)

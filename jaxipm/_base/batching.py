@@ -56,14 +56,24 @@ def chunked(
         leaves, tree = jax.tree.flatten(args)
         leaves = [jnp.asarray(leaf) for leaf in leaves]
         # Each jit lets the lowering reuse the trace that gave the shapes.
-        traced = [jax.jit(lambda *v, f=f: f(*jax.tree.unflatten(tree, v))) for f in (function, in_loops) if f]
+        traced = [
+            jax.jit(lambda *v, f=f: f(*jax.tree.unflatten(tree, v)))
+            for f in (function, in_loops)
+            if f
+        ]
         shapes, out_tree = jax.tree.flatten(traced[-1].eval_shape(*map(_plain_type, leaves)))
         flat = [lambda *v, f=f: jax.tree.leaves(f(*v)) for f in traced]
-        call = _Call(flat[0], flat[1] if in_loops else None, tuple(shapes), chunk_size, jax.enable_x64.value)
+        call = _Call(
+            flat[0], flat[1] if in_loops else None, tuple(shapes), chunk_size, jax.enable_x64.value
+        )
         out = _batch.bind(*leaves, call=call)
         # Inside the user's shard_map, the results differ between devices if any input does.
-        varying = tuple({axis for leaf in leaves for axis in jax.typeof(leaf).manual_axis_type.varying})
-        return jax.tree.unflatten(out_tree, lax.pcast(out, varying, to="varying") if varying else out)
+        varying = tuple(
+            {axis for leaf in leaves for axis in jax.typeof(leaf).manual_axis_type.varying}
+        )
+        return jax.tree.unflatten(
+            out_tree, lax.pcast(out, varying, to="varying") if varying else out
+        )
 
     return wrapped
 
@@ -78,7 +88,10 @@ def _shapes(*_: Any, call: _Call) -> list[jax.core.ShapedArray]:
 
 
 def _add_level(leaves: Sequence[Array], axes: Sequence[int | None], *, call: _Call) -> tuple:
-    leaves = [v if axis is None else jnp.moveaxis(v, axis, 0) for v, axis in zip(leaves, axes, strict=True)]
+    leaves = [
+        v if axis is None else jnp.moveaxis(v, axis, 0)
+        for v, axis in zip(leaves, axes, strict=True)
+    ]
     mapped = tuple(axis is not None for axis in axes)
     level = _Level(leaves[mapped.index(True)].shape[0], mapped)
     out = _batch.bind(*leaves, call=call._replace(levels=(level, *call.levels)))
@@ -100,7 +113,9 @@ def _expand(*leaves: Array, call: _Call, on_cpu: bool) -> list[Array]:
         return jax.shard_map(
             functools.partial(_on_device, call._replace(levels=(local, *inner)), on_cpu),
             mesh=mesh,
-            in_specs=tuple(PartitionSpec(axes) if flag else PartitionSpec() for flag in outer.mapped),
+            in_specs=tuple(
+                PartitionSpec(axes) if flag else PartitionSpec() for flag in outer.mapped
+            ),
             out_specs=PartitionSpec(axes),
             check_vma=False,
         )(*leaves)

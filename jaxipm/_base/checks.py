@@ -62,7 +62,11 @@ def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
 
 def require_between(name: str, value: Any, low: float, high: float) -> None:
     """Refuse anything but a plain number in the open interval."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low < float(value) < high:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not low < float(value) < high
+    ):
         raise ValueError(f"{name} must be a number above {low} and below {high}, not {value!r}.")
 
 

@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 import jax
 from jax.sharding import AbstractMesh, PartitionSpec
 
-
 T = TypeVar("T")
 
 
@@ -33,7 +32,9 @@ def automatic_axes(mesh: AbstractMesh, length: int) -> tuple[str, ...]:
         return ()
     try:
         # An enclosing vmap over an explicit axis keeps that axis for itself. Only trying tells.
-        probe = jax.shard_map(lambda: None, mesh=mesh, in_specs=(), out_specs=PartitionSpec(), axis_names=set(axes))
+        probe = jax.shard_map(
+            lambda: None, mesh=mesh, in_specs=(), out_specs=PartitionSpec(), axis_names=set(axes)
+        )
         jax.eval_shape(probe)
     except ValueError:
         return ()
@@ -49,4 +50,6 @@ def with_automatic_sharding(function: Callable[..., T], out_specs: Any, *args: A
     if not mesh.explicit_axes:
         return function(*args)
     with jax.sharding.use_abstract_mesh(mesh):
-        return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=out_specs)(*args)
+        return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=out_specs)(
+            *args
+        )

@@ -33,18 +33,25 @@ def reduce_all(
         reduced = lax.reduce(
             lax.stop_gradient(list(operands.values())),
             [zero] * len(own),
-            lambda a, b, own=own: [op(*pair) for op, *pair in zip(own, a, b, strict=True)],
+            functools.partial(_combine, own),
             (0,),
         )
         for index, value in zip(operands, reduced, strict=True):
             parts[index].append(value)
-    return [functools.reduce(op, part) if part else zero for op, part in zip(operations, parts, strict=True)]
+    return [
+        functools.reduce(op, part) if part else zero
+        for op, part in zip(operations, parts, strict=True)
+    ]
 
 
 def largest(v: Array) -> Array:
     """The infinity norm, or NaN if an entry is NaN or infinite."""
     poison, top = reduce_all(v.dtype, [[0 * v]], [[jnp.abs(v)]])
     return top + poison
+
+
+def _combine(operations: list, a: list[Array], b: list[Array]) -> list[Array]:
+    return [operation(*pair) for operation, *pair in zip(operations, a, b, strict=True)]
 
 
 def _larger(a: Array, b: Array) -> Array:

@@ -25,10 +25,15 @@ def demo() -> int:
 
 def _wide_svm(random: np.random.Generator) -> bool:
     samples, features = 100, 10_000
-    print(f"1. An l1-SVM on {samples} samples of {features} features, by sketched CG (compiling first)\n", flush=True)
+    print(
+        f"1. An l1-SVM on {samples} samples of {features} features, by sketched CG\n",
+        flush=True,
+    )
     X = random.normal(size=(samples, features))
     labels = np.sign(X[:, :5].sum(axis=1))
-    solution = solve(models.l1_svm(X, labels), jax.random.key(0), linear_solver=Sketched(), verbose=True)
+    solution = solve(
+        models.l1_svm(X, labels), jax.random.key(0), linear_solver=Sketched(), verbose=True
+    )
     w, bias = jax.device_get(models.l1_svm_weights(solution, features))
     jax.effects_barrier()
     # Weak duality, in NumPy: any y >= 0 with labels'y = 0 and |X'(labels y)| <= 1 gives a bound.
@@ -53,7 +58,10 @@ def _batch(random: np.random.Generator) -> bool:
     result = jax.device_get(solve_all(c, A, b))
     seconds = time.perf_counter() - began
     gap = np.abs(result.fun - (b * result.eqlin.marginals).sum(axis=1)) / (1 + np.abs(result.fun))
-    print(f"   {result.success.sum()} optimal, {1e6 * seconds / count:.0f} microseconds each, largest gap {gap.max():.0e}")
+    print(
+        f"   {result.success.sum()} optimal, {1e6 * seconds / count:.0f} microseconds each, "
+        f"largest gap {gap.max():.0e}"
+    )
     return bool(result.success.all() and gap.max() < 1e-7)
 
 
@@ -71,7 +79,9 @@ def _training(random: np.random.Generator) -> bool:
             x = jax.vmap(lambda c: layer(choose_three(c), smoothing=0.1))(features @ weights)
             return jnp.mean(jnp.sum(costs * x, axis=1))
 
-        regrets = jax.vmap(lambda c, guess: losses.regret(choose_three(c), guess))(costs, features @ weights)
+        regrets = jax.vmap(lambda c, guess: losses.regret(choose_three(c), guess))(
+            costs, features @ weights
+        )
         return weights - 0.2 * jax.grad(spending)(weights), regrets.mean()
 
     weights, regrets = jnp.asarray(0.1 * random.normal(size=(5, 10))), []

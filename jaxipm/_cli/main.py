@@ -35,7 +35,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with jax.enable_x64(True), warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
-            warnings.showwarning = lambda message, *_: print(f"jaxipm: warning: {message}", file=sys.stderr)  # type: ignore[assignment, misc]
+            warnings.showwarning = lambda message, *_: print(
+                f"jaxipm: warning: {message}", file=sys.stderr
+            )  # type: ignore[assignment, misc]
             return demo() if arguments.command == "demo" else solve_file(arguments)
     except ModuleNotFoundError as error:
         return _fail(error, _NO_EXTRA)
@@ -69,13 +71,21 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     solve.add_argument("file", type=Path, help="an MPS or LP file, plain, .gz or .bz2")
-    solve.add_argument("--json", action="store_true", help="print the summary as JSON, and no table")
-    solve.add_argument("-o", "--output", type=Path, metavar="FILE", help="write the solution by name, as JSON")
+    solve.add_argument(
+        "--json", action="store_true", help="print the summary as JSON, and no table"
+    )
+    solve.add_argument(
+        "-o", "--output", type=Path, metavar="FILE", help="write the solution by name, as JSON"
+    )
     solve.add_argument("-q", "--quiet", action="store_true", help="print no step table")
-    solve.add_argument("--tol", type=_tolerance, default=1e-8, help="relative tolerance (default 1e-8)")
+    solve.add_argument(
+        "--tol", type=_tolerance, default=1e-8, help="relative tolerance (default 1e-8)"
+    )
     solve.add_argument("--max-steps", type=_count, metavar="N", help="step limit (default 200)")
     solve.add_argument("--sketch", action="store_true", help="use the sketched linear solver")
-    solve.add_argument("--seed", type=_count, default=0, metavar="N", help="seed of the sketch (default 0)")
+    solve.add_argument(
+        "--seed", type=_count, default=0, metavar="N", help="seed of the sketch (default 0)"
+    )
     solve.add_argument(
         "--size-limit",
         type=_count,

@@ -87,7 +87,10 @@ def _by_name(model: LPFile, solution: Solution) -> dict[str, Any]:
 
     def records(names: tuple[str, ...], fields: dict[str, Any]) -> list[dict[str, Any]]:
         columns = [np.asarray(values).tolist() for values in fields.values()]
-        return [dict(zip(("name", *fields), row, strict=True)) for row in zip(names, *columns, strict=True)]
+        return [
+            dict(zip(("name", *fields), row, strict=True))
+            for row in zip(names, *columns, strict=True)
+        ]
 
     return {
         "variables": records(model.column_names, variables),

@@ -24,12 +24,16 @@ def parse(text: str, suffix: str) -> tuple[Any, int]:
         path = Path(folder, "model" + suffix)
         path.write_text(text, encoding="utf-8")
         status = highs.readModel(str(path))
-    messages = re.split(r"^(?=ERROR|WARNING)", "".join(log).replace(f"{path}:", "line "), flags=re.M)
+    messages = re.split(
+        r"^(?=ERROR|WARNING)", "".join(log).replace(f"{path}:", "line "), flags=re.M
+    )
     # It drops a constant on the left of a constraint with a mere warning, which changes the LP.
     faults = [m for m in messages if m.startswith("ERROR") or "constant is ignored" in m]
     if faults or status == highspy.HighsStatus.kError:
         fault = faults[0] if faults else "highspy cannot parse it"
-        raise ValueError(re.sub(r"^\w+:\s*", "", fault).replace(" is ignored", " is not supported").strip())
+        raise ValueError(
+            re.sub(r"^\w+:\s*", "", fault).replace(" is ignored", " is not supported").strip()
+        )
     if highs.getModel().hessian_.dim_:
         raise ValueError("the objective has quadratic terms, so this is not an LP")
     model, kinds = highs.getLp(), highspy.HighsVarType

@@ -9,7 +9,18 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
-_SECTIONS = {"NAME", "OBJSENSE", "OBJSENCE", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA"}
+_SECTIONS = {
+    "NAME",
+    "OBJSENSE",
+    "OBJSENCE",
+    "OBJNAME",
+    "ROWS",
+    "COLUMNS",
+    "RHS",
+    "RANGES",
+    "BOUNDS",
+    "ENDATA",
+}
 _REFUSED = {
     **dict.fromkeys(("QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX"), "quadratic terms"),
     **dict.fromkeys(("SOS", "SETS"), "SOS constraints"),
@@ -38,7 +49,7 @@ class _BadRecord(ValueError):
 
 
 def rewrite(lines: list[str]) -> Rewritten:
-    """Read the records as free format, or else by the fixed columns, where names may hold spaces."""
+    """Read the records as free format, or else by fixed columns, where names may hold spaces."""
     failures = []
     for split in (str.split, _fixed_fields):
         try:
@@ -51,7 +62,10 @@ def rewrite(lines: list[str]) -> Rewritten:
 
 def _fixed_fields(line: str) -> list[str]:
     edges = [0, *(edge for field in _FIXED_FIELDS for edge in field)]
-    if any(line[a:b].strip() for a, b in zip(edges[::2], edges[1::2], strict=False)) or line[61:62].strip():
+    if (
+        any(line[a:b].strip() for a, b in zip(edges[::2], edges[1::2], strict=False))
+        or line[61:62].strip()
+    ):
         return line.split()  # This record does not keep to the columns.
     return [field for a, b in _FIXED_FIELDS if (field := line[a:b].strip())]
 
@@ -87,16 +101,22 @@ class _Records:
             words = line.split(maxsplit=2)
             if not words or line[0] in "*$" or words[0] in ("*", "$"):
                 if line.upper().startswith("*SENSE:MAX"):
-                    self.notes.append("a comment says to maximise, but only OBJSENSE sets the sense")
+                    self.notes.append(
+                        "a comment says to maximise, but only OBJSENSE sets the sense"
+                    )
                 continue
             word, flush = words[0].upper(), not line[0].isspace()
             alone = len(words) == 1 or (flush and words[1][0] in "*$")
             if word in _REFUSED and (alone or (flush and len(words) == 2)):
-                raise ValueError(f"line {number}: {word} holds {_REFUSED[word]}, so this is not an LP")
+                raise ValueError(
+                    f"line {number}: {word} holds {_REFUSED[word]}, so this is not an LP"
+                )
             in_head = section in ("", "NAME", "OBJSENSE", "OBJSENCE", "OBJNAME")
             if section == "ENDATA":
                 continue
-            if word in _SECTIONS and (len(words) == 1 or in_head or (flush and (alone or len(words) == 2))):
+            if word in _SECTIONS and (
+                len(words) == 1 or in_head or (flush and (alone or len(words) == 2))
+            ):
                 section = word
                 if word.startswith("OBJ") and not alone:
                     records.append((section, number, line.split(maxsplit=1)[1]))
@@ -152,7 +172,11 @@ class _Records:
         self.rows[fields[1]] = len(self.rows), fields[0].upper()
 
     def _add_column(self, fields: list[str]) -> None:
-        if len(fields) >= 2 and fields[-2].strip("'\"").upper() == "MARKER" and fields[-2] not in self.rows:
+        if (
+            len(fields) >= 2
+            and fields[-2].strip("'\"").upper() == "MARKER"
+            and fields[-2] not in self.rows
+        ):
             marker = fields[-1].strip("'\"").upper()
             if marker not in ("INTORG", "INTEND"):
                 raise ValueError(f"the marker {marker} opens SOS constraints, so this is not an LP")
@@ -173,18 +197,30 @@ class _Records:
 
     def _add_bound(self, kind: str, fields: list[str]) -> None:
         if kind in ("SC", "SI"):
-            raise ValueError(f"the bound {kind} makes a semi-continuous variable, so this is not an LP")
+            raise ValueError(
+                f"the bound {kind} makes a semi-continuous variable, so this is not an LP"
+            )
         if kind not in _VALUED_BOUNDS | _BARE_BOUNDS:
             raise _BadRecord(f"{kind!r} is not a type of bound")
         value = ""
-        if fields and (kind in _VALUED_BOUNDS or len(fields) == 3 or fields[-1] not in self.columns):
-            value = _number(fields[-1]) if kind in _VALUED_BOUNDS or _NUMBER.fullmatch(fields[-1]) else ""
+        if fields and (
+            kind in _VALUED_BOUNDS or len(fields) == 3 or fields[-1] not in self.columns
+        ):
+            value = (
+                _number(fields[-1])
+                if kind in _VALUED_BOUNDS or _NUMBER.fullmatch(fields[-1])
+                else ""
+            )
             fields = fields[:-1] if value else fields
         if len(fields) not in (1, 2):
-            raise _BadRecord(f"the bound {kind} needs a column" + " and a value" * (kind in _VALUED_BOUNDS))
+            raise _BadRecord(
+                f"the bound {kind} needs a column" + " and a value" * (kind in _VALUED_BOUNDS)
+            )
         if fields[-1] not in self.columns:
             raise _BadRecord(f"a bound names the column {fields[-1]!r}, which is not in COLUMNS")
-        self.bounds.append(f" {kind} b c{self.columns[fields[-1]][0]} {value * (kind in _VALUED_BOUNDS)}")
+        self.bounds.append(
+            f" {kind} b c{self.columns[fields[-1]][0]} {value * (kind in _VALUED_BOUNDS)}"
+        )
 
     def rewritten(self) -> Rewritten:
         """Free-format text, in which the objective is the only free row."""
@@ -198,11 +234,24 @@ class _Records:
         out += [f" {self.rows[name][1]} {label}" for name, label in kept.items()]
         out.append("COLUMNS")
         for number, integer, entries in self.columns.values():
-            records = [f" c{number} {labels[row]} {v}" for row, v in entries.items() if row in labels]
+            records = [
+                f" c{number} {labels[row]} {v}" for row, v in entries.items() if row in labels
+            ]
             records = records or [f" c{number} cost 0"]
-            out += [" m 'MARKER' 'INTORG'", *records, " m 'MARKER' 'INTEND'"] if integer else records
+            out += (
+                [" m 'MARKER' 'INTORG'", *records, " m 'MARKER' 'INTEND'"] if integer else records
+            )
         for section, known in (("RHS", labels), ("RANGES", kept)):
-            out += [section, *(f" v {known[row]} {v}" for row, v in self.vectors[section].items() if row in known)]
+            out += [
+                section,
+                *(
+                    f" v {known[row]} {v}"
+                    for row, v in self.vectors[section].items()
+                    if row in known
+                ),
+            ]
         for note in self.notes[:3]:
             warnings.warn(f"In the MPS file, {note}.", stacklevel=5)
-        return Rewritten("\n".join([*out, "BOUNDS", *self.bounds, "ENDATA", ""]), list(kept), list(self.columns))
+        return Rewritten(
+            "\n".join([*out, "BOUNDS", *self.bounds, "ENDATA", ""]), list(kept), list(self.columns)
+        )

@@ -68,13 +68,22 @@ def _read(path: Path) -> LPFile:
     if shape[1] == 0:
         raise ValueError("it has no variables")
     if integers:
-        warnings.warn(f"{path}: {integers} integer variables are relaxed to continuous ones.", stacklevel=3)
+        warnings.warn(
+            f"{path}: {integers} integer variables are relaxed to continuous ones.", stacklevel=3
+        )
     matrix = model.a_matrix_
-    entries = np.array(matrix.value_, float), np.array(matrix.index_, int), np.array(matrix.start_, int)
+    entries = (
+        np.array(matrix.value_, float),
+        np.array(matrix.index_, int),
+        np.array(matrix.start_, int),
+    )
     lp = LP(
         np.array(model.col_cost_),
         scipy.sparse.csc_array(entries, shape=shape),
-        *(np.array(v, float) for v in (model.row_lower_, model.row_upper_, model.col_lower_, model.col_upper_)),
+        row_lower=np.array(model.row_lower_, float),
+        row_upper=np.array(model.row_upper_, float),
+        lower=np.array(model.col_lower_),
+        upper=np.array(model.col_upper_),
         offset=model.offset_,
         maximize=model.sense_.name == "kMaximize",
     )

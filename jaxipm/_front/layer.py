@@ -39,7 +39,9 @@ def layer(lp: LP, smoothing: Any, *, tight: bool = False, **options: Any) -> Arr
     if not tight:
         return solve(lp, smoothing=smoothing, **options).x
     # Arrays must be arguments of a custom derivative, and everything else must not.
-    traced = {name: v for name, v in options.items() if not isinstance(v, bool | int | float | None)}
+    traced = {
+        name: v for name, v in options.items() if not isinstance(v, bool | int | float | None)
+    }
     fixed = tuple((name, v) for name, v in options.items() if name not in traced)
     return _tight(fixed, lp, smoothing, traced)[0]
 

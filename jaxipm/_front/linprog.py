@@ -126,7 +126,7 @@ def linprog(
         A_ub, b_ub: (k, n) and (k,), or None. A matrix may be dense, sparse or matrix-free.
         A_eq, b_eq: (p, n) and (p,), or None.
         bounds: one `(lower, upper)` pair for all, n pairs, an (n, 2) array, or a
-            `scipy.optimize.Bounds`. None in a pair means no bound, and `bounds=None` is `(0, None)`.
+            `scipy.optimize.Bounds`. None in a pair is no bound, and `bounds=None` is `(0, None)`.
         method: as for `solve`. SciPy's method names are refused.
         options: SciPy's `maxiter`, `disp` and `tol`.
         callback, x0, integrality: refused, with advice.
@@ -154,21 +154,26 @@ def linprog(
         lp = LP(c, A_ub, None, b_ub, lower, upper)
     else:
         row_lower = jnp.concatenate([jnp.full_like(b_ub, -jnp.inf), b_eq])
-        lp = LP(c, concatenate([A_ub, A_eq], 0), row_lower, jnp.concatenate([b_ub, b_eq]), lower, upper)
+        lp = LP(
+            c, concatenate([A_ub, A_eq], 0), row_lower, jnp.concatenate([b_ub, b_eq]), lower, upper
+        )
     solution = solve(lp, method=method, **solve_options)
     return _compiled_result(lp, solution, b_ub.shape[0], solve_options.get("smoothing"))
 
 
 def _refuse_unsupported(callback: Any, x0: Any, integrality: Any) -> None:
     if integrality is not None and (
-        is_traced(integrality) or seen_anywhere(lambda v: v != 0, as_numbers("integrality", integrality))
+        is_traced(integrality)
+        or seen_anywhere(lambda v: v != 0, as_numbers("integrality", integrality))
     ):
         raise ValueError(
             "integrality is not supported: jaxipm solves continuous LPs. Leave it out for the "
             "relaxation, or use scipy.optimize.milp."
         )
     if callback is not None:
-        raise ValueError("callback is not supported. Use verbose=True, history=True, or a method's init and step.")
+        raise ValueError(
+            "callback is not supported. Use verbose=True, history=True, or init and step."
+        )
     if x0 is not None:
         raise ValueError("x0 is not supported. Pass an earlier result as warm_start.")
 
@@ -185,7 +190,9 @@ def _with_scipy_options(options: Any, own: dict[str, Any]) -> dict[str, Any]:
             )
         if _SCIPY_OPTIONS[name] in own:
             raise ValueError(f"Pass options[{name!r}] or {_SCIPY_OPTIONS[name]}, not both.")
-        merged[_SCIPY_OPTIONS[name]] = bool(value) if name == "disp" and not is_traced(value) else value
+        merged[_SCIPY_OPTIONS[name]] = (
+            bool(value) if name == "disp" and not is_traced(value) else value
+        )
     return merged
 
 
@@ -195,7 +202,7 @@ def _squeezed(name: str, value: Any) -> Any:
     return array.reshape(-1) if sum(size != 1 for size in array.shape) <= 1 else array
 
 
-def _split_bounds(bounds: Any, n: int) -> tuple[Any, Any]:
+def _split_bounds(bounds: Any, n: int) -> tuple[Any, ...]:
     """(lower, upper). A side that is None throughout stays None, which makes the solve cheaper."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return tuple(np.reshape(v, ()) if np.size(v) == 1 else v for v in (bounds.lb, bounds.ub))
@@ -210,7 +217,12 @@ def _split_bounds(bounds: Any, n: int) -> tuple[Any, Any]:
             return bounds[:, 0], bounds[:, 1]
     elif hasattr(bounds, "__iter__"):
         items = list(bounds)
-        lengths = [len(item) if isinstance(item, list | tuple) or jnp.ndim(0 if item is None else item) else 0 for item in items]
+        lengths = [
+            len(item)
+            if isinstance(item, list | tuple) or jnp.ndim(0 if item is None else item)
+            else 0
+            for item in items
+        ]
         if lengths == [0, 0]:
             return items[0], items[1]
         if lengths == [2]:
@@ -225,7 +237,7 @@ def _split_bounds(bounds: Any, n: int) -> tuple[Any, Any]:
 
 def _block(
     matrix_name: str, A: Any, name: str, b: Any, n: int, absent: float, dtype: Any
-) -> tuple[Matrix, Array]:
+) -> tuple[Matrix, Any]:
     matrix = as_constraints(matrix_name, A, n, dtype)
     vector = np.zeros(0) if b is None else _squeezed(name, b)
     if vector.shape != (matrix.shape[0],):
@@ -237,8 +249,12 @@ def _block(
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _compiled_result(lp: LP, solution: Solution, inequalities: int, smoothing: Any) -> LinprogResult:
-    return with_automatic_sharding(functools.partial(_result, inequalities), PartitionSpec(), lp, solution, smoothing)
+def _compiled_result(
+    lp: LP, solution: Solution, inequalities: int, smoothing: Any
+) -> LinprogResult:
+    return with_automatic_sharding(
+        functools.partial(_result, inequalities), PartitionSpec(), lp, solution, smoothing
+    )
 
 
 def _result(inequalities: int, lp: LP, solution: Solution, smoothing: Any) -> LinprogResult:
@@ -247,13 +263,17 @@ def _result(inequalities: int, lp: LP, solution: Solution, smoothing: Any) -> Li
     room = lp.row_upper - jax.tree.map(finite_or_zero, as_operator(lp.A)).matvec(x)
     above = jnp.full_like(x, jnp.inf) if lp.lower is None else x - lp.lower
     below = jnp.full_like(x, jnp.inf) if lp.upper is None else lp.upper - x
-    room, above, below = (jnp.where(solution.success, v, jax.lax.stop_gradient(v)) for v in (room, above, below))
+    room, above, below = (
+        jnp.where(solution.success, v, jax.lax.stop_gradient(v)) for v in (room, above, below)
+    )
     has_lower, has_upper = above < INFINITY / 2, below < INFINITY / 2
-    # z is the sum of the two marginals. With smoothing, the farther bound's is smoothing / distance.
+    # z is the sum of both marginals. With smoothing, the farther one is smoothing / distance.
     shared = jnp.zeros_like(x)
     if smoothing is not None:
         boxed = has_lower & has_upper & solution.success
-        shared = divide(jnp.asarray(smoothing, x.dtype), jnp.where(boxed, jnp.maximum(above, below), 0))
+        shared = divide(
+            jnp.asarray(smoothing, x.dtype), jnp.where(boxed, jnp.maximum(above, below), 0)
+        )
     k = inequalities
     return LinprogResult(
         Constraints(room[:k], y[:k]),

@@ -44,40 +44,65 @@ def solve_low_rank(lp: LP, rank: int, key: Array, **options: Any) -> Solution:
     require_lp(lp)
     require_count("rank", rank)
     if rank > min(lp.shape):
-        raise ValueError(f"rank must be at most {min(lp.shape)}, the shorter side of A, not {rank}.")
+        raise ValueError(
+            f"rank must be at most {min(lp.shape)}, the shorter side of A, not {rank}."
+        )
     b, other = lp.row_lower, lp.row_upper
-    if b is None or other is None or (not is_traced(b, other) and seen_anywhere(lambda v: v, b != other)):
-        raise ValueError("Every row of lp must be an equality. Build it with LP.standard, or use solve.")
+    if (
+        b is None
+        or other is None
+        or (not is_traced(b, other) and seen_anywhere(lambda v: v, b != other))
+    ):
+        raise ValueError(
+            "Every row of lp must be an equality. Build it with LP.standard, or use solve."
+        )
     if key is None:
         raise ValueError("solve_low_rank needs a key: pass key=jax.random.key(0).")
     if options.get("warm_start") is not None or options.get("start") is not None:
-        raise ValueError("solve_low_rank takes no warm_start or start: its rows change with the key.")
-    svd_key, solve_key = jax.random.split(as_key(key))
+        raise ValueError(
+            "solve_low_rank takes no warm_start or start: its rows change with the key."
+        )
+    as_key(key)
+    svd_key, solve_key = jax.random.split(key)
     reduced, lift, outside, valid = _reduce(lp, rank, svd_key)
     tol = options.get("tol")
     tol = default_tolerance(b.dtype) if tol is None else tol
     # The map back can magnify errors, so the reduced problem is solved more tightly.
     tighter = by_precision(b.dtype, 0.2, 0.01) * tol
-    solution = solve(reduced, key=solve_key, **options | {"tol": tighter})
+    options["tol"] = tighter
+    solution = solve(reduced, key=solve_key, **options)
     return _expand(lp, solution, lift, outside, valid, tol)
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _reduce(lp: LP, rank: int, key: Array) -> tuple[LP, Array, Array, Array]:
     """The reduced LP, the (m, rank) map of its duals, b's part outside the range, and validity."""
-    b = lp.row_lower
+    b: Any = lp.row_lower
     U, s, Vt, next_value = randomized_svd(jax.lax.stop_gradient(as_operator(lp.A)), rank, key)
     negligible = by_precision(s.dtype, 1e-5, 1e-11) * s[0]
-    valid = (s[-1] > negligible) & (next_value <= negligible) & (b == lp.row_upper).all() & jnp.isfinite(b).all()
+    valid = (
+        (s[-1] > negligible)
+        & (next_value <= negligible)
+        & (b == lp.row_upper).all()
+        & jnp.isfinite(b).all()
+    )
     outside = b - matmul(U, matmul(b, U))
     outside -= matmul(U, matmul(outside, U))  # Projecting twice leaves no trace of the range.
     lift = finite_or_zero(U / s[None, :])
-    return with_equalities(lp.replace(A=Vt, row_lower=matmul(b, lift), row_upper=None)), lift, outside, valid
+    return (
+        with_equalities(lp.replace(A=Vt, row_lower=matmul(b, lift), row_upper=None)),
+        lift,
+        outside,
+        valid,
+    )
 
 
 @jax.jit
-def _expand(lp: LP, reduced: Solution, lift: Array, outside: Array, valid: Array, tol: Any) -> Solution:
-    A, b = as_operator(jax.lax.stop_gradient(lp.A)), lp.row_lower
+def _expand(
+    lp: LP, reduced: Solution, lift: Array, outside: Array, valid: Array, tol: Any
+) -> Solution:
+    A = as_operator(jax.lax.stop_gradient(lp.A))
+    b: Any = lp.row_lower
     size = 1 + largest(b)
     error = largest(A.matvec(reduced.x) - b) / size
     # A'outside = 0 and b'outside > 0, which is a Farkas certificate.
@@ -93,5 +118,7 @@ def _expand(lp: LP, reduced: Solution, lift: Array, outside: Array, valid: Array
         ray=jnp.where(status == int(Status.UNBOUNDED), reduced.certificate.ray, 0),
     )
     stats = dataclasses.replace(reduced.stats, primal_residual=error)
-    full = dataclasses.replace(reduced, y=matmul(lift, reduced.y), status=status, stats=stats, certificate=certificate)
+    full = dataclasses.replace(
+        reduced, y=matmul(lift, reduced.y), status=status, stats=stats, certificate=certificate
+    )
     return jax.tree.map(lambda v: jnp.where(full.success, v, jax.lax.stop_gradient(v)), full)

@@ -14,8 +14,7 @@ from jaxipm._base.checks import as_numbers, is_traced, require_count, seen_anywh
 from jaxipm._base.meshes import with_automatic_sharding
 from jaxipm._base.numerics import epsilon
 from jaxipm._front.choice import DEFAULT_SIZE_LIMIT, faster_solver, require_size
-from jaxipm._ipm.driver import Inputs
-from jaxipm._ipm.driver import Settings
+from jaxipm._ipm.driver import Inputs, Settings
 from jaxipm._ipm.method import Method, as_start
 from jaxipm._ipm.predictor_corrector import PredictorCorrector
 from jaxipm._ipm.state import default_tolerance
@@ -25,7 +24,9 @@ from jaxipm._linear.system import LinearSolver
 from jaxipm._problem.lp import LP, require_lp
 from jaxipm._problem.solution import Certificate, Solution
 
-OPTIONS = "key method linear_solver tol max_steps smoothing warm_start history verbose start size_limit"
+OPTIONS = (
+    "key method linear_solver tol max_steps smoothing warm_start history verbose start size_limit"
+)
 
 
 def solve(
@@ -73,22 +74,33 @@ def solve(
         0 [1. 3.] -7.0
     """
     if unknown:
-        raise ValueError(f"Unknown option {min(unknown)!r}. The options are {', '.join(OPTIONS.split())}.")
+        raise ValueError(
+            f"Unknown option {min(unknown)!r}. The options are {', '.join(OPTIONS.split())}."
+        )
     require_lp(lp)
     require_count("size_limit", size_limit)
     require_size(lp, size_limit)
     for name, flag in (("history", history), ("verbose", verbose)):
         if not isinstance(flag, bool | np.bool_):
-            raise ValueError(f"{name} must be True or False. Under jit, close over it or mark it static.")
+            raise ValueError(
+                f"{name} must be True or False. Under jit, close over it or mark it static."
+            )
     if start is not None and warm_start is not None:
         raise ValueError("Pass start or warm_start, not both.")
     key, method, dtype = as_key(key), _as_method(method), lp.c.dtype
     max_steps = method._max_steps if max_steps is None else max_steps
     if history or not is_traced(max_steps):
-        max_steps = max_steps.item() if isinstance(max_steps, jax.Array) and not is_traced(max_steps) else max_steps
+        max_steps = (
+            max_steps.item()
+            if isinstance(max_steps, jax.Array) and not is_traced(max_steps)
+            else max_steps
+        )
         require_count("max_steps", max_steps, least=0)
     settings = Settings(
-        method, _as_linear_solver(linear_solver, lp, key), int(max_steps) if history else None, bool(verbose)
+        method,
+        _as_linear_solver(linear_solver, lp, key),
+        int(max_steps) if history else None,
+        bool(verbose),
     )
     inputs = Inputs(
         key,
@@ -103,11 +115,23 @@ def solve(
 @jax.jit
 def _compiled(settings: Settings, lp: LP, smoothing: Array | None, inputs: Inputs) -> Solution:
     # Vectors of length n are laid out as the columns of A are.
-    small = columns = PartitionSpec()
+    small: Any = PartitionSpec()
+    columns = small
     if isinstance(lp.A, jax.Array):
         columns = PartitionSpec(jax.typeof(lp.A).sharding.spec[1])
-    specs: Any = columns, small, columns, small, small, small, Certificate(small, columns, small), small  # type: ignore[arg-type]
-    return with_automatic_sharding(differentiable_solve, Solution(*specs), settings, lp, smoothing, inputs)
+    specs: Any = (
+        columns,
+        small,
+        columns,
+        small,
+        small,
+        small,
+        Certificate(small, columns, small),
+        small,
+    )
+    return with_automatic_sharding(
+        differentiable_solve, Solution(*specs), settings, lp, smoothing, inputs
+    )
 
 
 def as_key(key: Any) -> Array | None:
@@ -177,9 +201,11 @@ def _as_warm_start(earlier: Any, lp: LP) -> tuple[Array, Array] | None:
         return None
     earlier = getattr(earlier, "solution", earlier)
     if not isinstance(earlier, Solution):
-        raise ValueError(f"warm_start must be an earlier result of solve or linprog, not {type(earlier).__name__}.")
+        raise ValueError(
+            f"warm_start must be a result of solve or linprog, not {type(earlier).__name__}."
+        )
     if (earlier.y.shape, earlier.x.shape) != tuple((size,) for size in lp.shape):
         raise ValueError(
-            f"warm_start has y {earlier.y.shape} and x {earlier.x.shape}, but A has shape {lp.shape}."
+            f"warm_start has y {earlier.y.shape} and x {earlier.x.shape}, but A is {lp.shape}."
         )
     return jnp.asarray(earlier.x, lp.c.dtype), jnp.asarray(earlier.y, lp.c.dtype)

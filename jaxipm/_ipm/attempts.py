@@ -43,25 +43,45 @@ def seeks_optimum(attempt: Array) -> Array:
 
 def variant(problem: Problem, attempt: Array) -> Problem:
     """The problem that this attempt solves."""
-    damping = jnp.where(attempt == RETRY, by_precision(problem.c.dtype, 1e2, 1e4), 1) * problem.damping
-    return dataclasses.replace(problem.keeping(cost=attempt != FEASIBLE, limits=attempt != RAY), damping=damping)
+    damping = (
+        jnp.where(attempt == RETRY, by_precision(problem.c.dtype, 10.0, 1e4), 1) * problem.damping
+    )
+    return dataclasses.replace(
+        problem.keeping(cost=attempt != FEASIBLE, limits=attempt != RAY), damping=damping
+    )
 
 
 def review(
-    problem: Problem, old: Verdict, candidate: tuple[Array, Array], state: State, stalled: Array, tol: Array
+    problem: Problem,
+    old: Verdict,
+    candidate: tuple[Array, Array],
+    state: State,
+    stalled: Array,
+    tol: Array,
 ) -> Verdict:
     """Try `candidate`, an (x, y) that may be diverging, as a proof, and pick the next attempt."""
-    ray_proof, farkas_proof = improving_ray(problem, candidate[0], tol), farkas_vector(problem, candidate[1], tol)
+    ray_proof, farkas_proof = (
+        improving_ray(problem, candidate[0], tol),
+        farkas_vector(problem, candidate[1], tol),
+    )
     warm, seeking_point, seeking_ray = (old.attempt == attempt for attempt in (WARM, FEASIBLE, RAY))
-    farkas = jnp.where(farkas_proof.exact | farkas_proof.approximate, farkas_proof.vector, old.farkas)
+    farkas = jnp.where(
+        farkas_proof.exact | farkas_proof.approximate, farkas_proof.vector, old.farkas
+    )
     found_point = seeking_point & (state.errors[0] <= tol)
     no_point = seeking_point & stalled & ~found_point
-    infeasible = ~warm & (old.attempt <= FEASIBLE) & (farkas_proof.exact | (no_point & (farkas != 0).any()))
-    improves = ~warm & ~seeking_point & (ray_proof.exact | (seeking_ray & stalled & ray_proof.approximate))
+    infeasible = (
+        ~warm & (old.attempt <= FEASIBLE) & (farkas_proof.exact | (no_point & (farkas != 0).any()))
+    )
+    improves = (
+        ~warm & ~seeking_point & (ray_proof.exact | (seeking_ray & stalled & ray_proof.approximate))
+    )
     ray = jnp.where(improves, ray_proof.vector, old.ray)
     # A ray alone proves nothing: the problem may be infeasible as well.
     unbounded = (found_point | (old.attempt > FEASIBLE)) & (ray != 0).any()
-    status = jnp.where(no_point | (seeking_ray & stalled), int(Status.NUMERICAL_TROUBLE), old.status)
+    status = jnp.where(
+        no_point | (seeking_ray & stalled), int(Status.NUMERICAL_TROUBLE), old.status
+    )
     status = jnp.where(unbounded, int(Status.UNBOUNDED), status)
     status = jnp.where(infeasible, int(Status.INFEASIBLE), status)
     hopeless_warm = warm & (farkas_proof.exact | ray_proof.exact)

@@ -16,7 +16,7 @@ from jaxipm._ipm.problem import Block, Problem
 
 
 class Proof(NamedTuple):
-    """A candidate, and how well it holds. In floating point some signs are always slightly wrong."""
+    """A candidate, and how well it holds. In floating point some signs are slightly wrong."""
 
     vector: Array
     # Each wrong sign is negligible beside the terms of its own sum.
@@ -54,11 +54,13 @@ def farkas_vector(problem: Problem, y: Array, tol: Array) -> Proof:
     rows = multipliers(problem.rows, jnp.minimum(1, problem.primal_size * problem.rows.scale))
     columns = multipliers(problem.columns, jnp.zeros_like(problem.c))
     A = problem.A
-    return _prove(y, rows, columns, lambda y: -A.rmatvec(y), A.squared().rmatvec, problem.primal_size, tol)
+    return _prove(
+        y, rows, columns, lambda y: -A.rmatvec(y), A.squared().rmatvec, problem.primal_size, tol
+    )
 
 
 def improving_ray(problem: Problem, d: Array, tol: Array) -> Proof:
-    """Clean up d, and say whether it is a direction that no limit stops and that lowers the cost."""
+    """Clean up d, and say whether it is a direction that lowers the cost and meets no limit."""
 
     def directions(block: Block, gain: Array, leeway: Array) -> _Cone:
         no_lower, no_upper = map(jnp.isinf, block.limits)
@@ -68,7 +70,9 @@ def improving_ray(problem: Problem, d: Array, tol: Array) -> Proof:
     nothing = jnp.zeros_like(problem.rows.scale)
     columns = directions(problem.columns, -problem.c, leeway)
     rows = directions(problem.rows, nothing, nothing)
-    return _prove(d, columns, rows, problem.A.matvec, problem.A.squared().matvec, problem.dual_size, tol)
+    return _prove(
+        d, columns, rows, problem.A.matvec, problem.A.squared().matvec, problem.dual_size, tol
+    )
 
 
 def _prove(

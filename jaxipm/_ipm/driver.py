@@ -8,7 +8,16 @@ from jax import Array, lax
 
 from jaxipm._base.numerics import by_precision, finite_or_zero, inner, select, update_if
 from jaxipm._base.records import options
-from jaxipm._ipm.attempts import COLD, FEASIBLE, RUNNING, WARM, Verdict, review, seeks_optimum, variant
+from jaxipm._ipm.attempts import (
+    COLD,
+    FEASIBLE,
+    RUNNING,
+    WARM,
+    Verdict,
+    review,
+    seeks_optimum,
+    variant,
+)
 from jaxipm._ipm.iterate import Iterate
 from jaxipm._ipm.method import Method, describe
 from jaxipm._ipm.problem import Problem
@@ -20,7 +29,6 @@ from jaxipm._linear.system import LinearSolver
 from jaxipm._problem.lp import LP
 from jaxipm._problem.solution import Certificate, Solution, Stats, Status, StepInfo
 
-from jaxipm._base.knobs import K
 # An error has made progress when it falls below this fraction of its lowest value so far.
 _PROGRESS = 0.9
 # An iterate that has outgrown the data by this factor is worth a look for a proof.
@@ -42,7 +50,7 @@ class Inputs(NamedTuple):
 
     key: Array | None
     tol: Array
-    max_steps: Array
+    max_steps: Any
     warm_start: tuple[Array, Array] | None  # (x, y)
     start: tuple[Array, Array, Array] | None  # (x, y, z)
 
@@ -75,7 +83,9 @@ def drive(
     def step(old: _Carry) -> _Carry:
         verdict, before = old.now.verdict, old.now.state
         key = None if inputs.key is None else jax.random.fold_in(inputs.key, old.steps)
-        move = method._advance(variant(problem, verdict.attempt), before, settings.linear_solver, key, tol)
+        move = method._advance(
+            variant(problem, verdict.attempt), before, settings.linear_solver, key, tol
+        )
         state, info, running = move.state, describe(problem, move), verdict.status == RUNNING
         if settings.verbose:
             report_step(running, old.steps, verdict.attempt, info)
@@ -84,20 +94,30 @@ def drive(
         optimal = finished & (worst(state.errors) <= tol)
         now = _keep_count(problem, old.now, state, tol)
         status = jnp.where(finished | (now.steps_left <= 0), int(Status.MAX_STEPS), verdict.status)
-        now = now._replace(verdict=verdict._replace(status=jnp.where(optimal, int(Status.OPTIMAL), status)))
+        now = now._replace(
+            verdict=verdict._replace(status=jnp.where(optimal, int(Status.OPTIMAL), status))
+        )
         # Under vmap a finished member still runs this body, and must not hold up the others.
         doubtful = running & ~finished & _doubtful(problem, now)
-        now = update_if(doubtful, lambda now: _reconsider(method, problem, now, before, old.steps, inputs), now)
+        now = update_if(
+            doubtful, lambda now: _reconsider(method, problem, now, before, old.steps, inputs), now
+        )
 
         better = seeks_optimum(verdict.attempt) & (worst(state.errors) < worst(old.best[2]))
         # An unbounded problem returns a feasible point, from which its ray starts.
         feasible = (verdict.attempt == FEASIBLE) & (state.errors[0] <= tol)
         better |= finished | (feasible & (now.verdict.status == int(Status.UNBOUNDED)))
-        history = jax.tree.map(lambda log, v: jnp.where(jnp.arange(log.size, dtype=jnp.int32) == old.steps, v, log), old.history, old.history and info)
+        history = jax.tree.map(
+            lambda log, v: jnp.where(jnp.arange(log.size, dtype=jnp.int32) == old.steps, v, log),
+            old.history,
+            old.history and info,
+        )
         best = select(better, (state.x, state.y, state.errors), old.best)
         return _Carry(now, best, old.steps + 1, old.inner_steps + info.inner_steps, history)
 
-    last = lax.while_loop(lambda carry: carry.now.verdict.status == RUNNING, step, _first(settings, problem, inputs))
+    last = lax.while_loop(
+        lambda carry: carry.now.verdict.status == RUNNING, step, _first(settings, problem, inputs)
+    )
     return _solution(problem, last), last.now.state.point
 
 
@@ -120,7 +140,9 @@ def _first(settings: Settings, problem: Problem, inputs: Inputs) -> _Carry:
         floats = [jnp.zeros(length, state.x.dtype)] * 7
         history = StepInfo(*floats, jnp.zeros(length, jnp.int32))  # type: ignore[call-arg]
     best = state.x, state.y, jnp.where(jnp.isnan(state.errors), jnp.inf, state.errors)
-    return _Carry(_fresh(verdict, state, inputs.max_steps), best, jnp.int32(0), jnp.int32(0), history)
+    return _Carry(
+        _fresh(verdict, state, inputs.max_steps), best, jnp.int32(0), jnp.int32(0), history
+    )
 
 
 def _fresh(verdict: Verdict, state: State, steps_left: Array) -> _Attempt:
@@ -131,19 +153,29 @@ def _keep_count(problem: Problem, old: _Attempt, state: State, tol: Array) -> _A
     """Note the progress of a step. Lowering an error that is within the tolerance is none."""
     primal, dual, gap = state.errors
     # The relative gap can stay near 1 for long while mu falls, so mu stands in for it.
-    centring, unfinished = state.mu, (gap > tol) & (state.mu * problem.pairs > 1e-3 * tol * gap_yardstick(problem, state.cost))
+    centring, unfinished = (
+        state.mu,
+        (gap > tol) & (state.mu * problem.pairs > 1e-3 * tol * gap_yardstick(problem, state.cost)),
+    )
     if problem.smoothing is not None:
         smoothed = problem.smoothing > 0
-        centring, unfinished = jnp.where(smoothed, gap, centring), jnp.where(smoothed, gap > tol, unfinished)
+        centring, unfinished = (
+            jnp.where(smoothed, gap, centring),
+            jnp.where(smoothed, gap > tol, unfinished),
+        )
     levels = jnp.stack([primal, dual, centring])
     progress = (levels < _PROGRESS * old.lowest) & jnp.stack([primal > tol, dual > tol, unfinished])
     idle_steps = jnp.where(progress[0] | progress[1] | progress[2], 0, old.idle_steps + 1)
-    return _Attempt(old.verdict, state, jnp.where(progress, levels, old.lowest), idle_steps, old.steps_left - 1)
+    return _Attempt(
+        old.verdict, state, jnp.where(progress, levels, old.lowest), idle_steps, old.steps_left - 1
+    )
 
 
 def _doubtful(problem: Problem, now: _Attempt) -> Array:
     x_size, y_size = now.state.sizes
-    diverging = (x_size > _DIVERGED * problem.primal_size) | (y_size > _DIVERGED * problem.dual_size)
+    diverging = (x_size > _DIVERGED * problem.primal_size) | (
+        y_size > _DIVERGED * problem.dual_size
+    )
     return diverging | (now.idle_steps > 1) | (now.verdict.attempt > COLD) | (now.steps_left <= 0)
 
 
@@ -161,7 +193,7 @@ def _reconsider(
     verdict = verdict._replace(status=jnp.where(warm, RUNNING, verdict.status))
     verdict = review(problem, verdict, candidate, state, stalled, inputs.tol)
     # Short steps most often mean that the start was small beside the solution.
-    far = jnp.asarray(by_precision(state.x.dtype, 30.0, K("FAR",1e4)), state.x.dtype)
+    far = jnp.asarray(by_precision(state.x.dtype, 30.0, 1e4), state.x.dtype)
     start = method._start(variant(problem, verdict.attempt), jnp.where(warm, 1, far))
     restarted = _fresh(verdict, start, jnp.where(warm, inputs.max_steps, now.steps_left))
     return select(verdict.attempt != now.verdict.attempt, restarted, now._replace(verdict=verdict))

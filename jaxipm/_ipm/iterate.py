@@ -79,7 +79,9 @@ def residuals(problem: Problem, point: Iterate, Ax: Array, reduced: Array) -> Re
     return Residuals(
         problem.rows.where_pinned(problem.rows.limits[0] - Ax, 0.0),
         masked(problem, sidewise(jnp.subtract, distances(problem, point.x, Ax), point.t)),
-        problem.columns.where_pinned(0.0, reduced - per_block(problem, signed(problem, point.z))[0]),
+        problem.columns.where_pinned(
+            0.0, reduced - per_block(problem, signed(problem, point.z))[0]
+        ),
     )
 
 

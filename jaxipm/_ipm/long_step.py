@@ -80,21 +80,30 @@ class LongStep(Method):
         return jnp.where(state.mu > 0, state.mu <= self.stop_mu, optimal)
 
     def _advance(
-        self, problem: Problem, state: State, linear_solver: LinearSolver, key: Array | None, tol: Array
+        self,
+        problem: Problem,
+        state: State,
+        linear_solver: LinearSolver,
+        key: Array | None,
+        tol: Array,
     ) -> Move:
         point, mu = state.point, state.mu
         # Section 4 needs |f| <= gamma sigma sqrt(mu / n) / 4 of the inner iteration.
         energy = self.gamma * self.sigma / 4 * jnp.sqrt(divide(mu, problem.pairs))
         needed = accuracy(problem, state, tol, energy)
         if self.stop_mu is not None:
-            needed = Accuracy(jnp.full_like(point.x, jnp.inf), jnp.full_like(point.y, jnp.inf), energy)
+            needed = Accuracy(
+                jnp.full_like(point.x, jnp.inf), jnp.full_like(point.y, jnp.inf), energy
+            )
         target = self.sigma * mu
         if problem.smoothing is not None:
             target = jnp.maximum(target, problem.smoothing)
 
         # Steps (a) to (d)
         change = sidewise(lambda t, z: target - t * z, point.t, point.z)
-        direction, inner_steps = newton_solver(problem, state, linear_solver, key)(change, needed, False)
+        direction, inner_steps = newton_solver(problem, state, linear_solver, key)(
+            change, needed, False
+        )
         length = self._step_length(problem, state, direction, target > self.sigma * mu)
         # Step (g). The residuals shrink by exactly 1 - length.
         new = evaluate(problem, moved(point, direction, length, length), state)
@@ -116,10 +125,12 @@ class LongStep(Method):
         def rate(c: Array, b: Array, a: Array) -> Array:
             return _first_root_rate(c - share * mu, b - share * slope, a - share * curve)
 
-        (fastest,) = reduce_all(mu.dtype, maxima=[masked(problem, sidewise(rate, products, slopes, curves))])
+        (fastest,) = reduce_all(
+            mu.dtype, maxima=[masked(problem, sidewise(rate, products, slopes, curves))]
+        )
         by_residuals = jnp.where(floor > 0, _first_root_rate(mu - floor, slope + floor, curve), 0)
         longest = 1 / jnp.maximum(jnp.maximum(fastest, by_residuals), 1)
-        # (f) The least mu on that segment. A step towards a smoothed point is not meant to lower mu.
+        # (f) The least mu on that segment. A step to a smoothed point is not meant to lower mu.
         turns = (curve > 0) & (slope < 0) & ~centring
         length = jnp.where(turns, jnp.minimum(longest, divide(-slope, 2 * curve)), longest)
         return jnp.where(jnp.isfinite(slope + curve), length, 0)

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._ipm.iterate import Iterate
+from jaxipm._ipm.newton import normal_equations
 from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.start import given_start
 from jaxipm._ipm.state import State, default_tolerance, evaluate, worst
 from jaxipm._linear.cholesky import Cholesky
-from jaxipm._linear.system import LinearSolver
+from jaxipm._linear.system import LinearSolver, condition_number
 from jaxipm._operators.convert import as_floats
 from jaxipm._problem.lp import LP, require_lp
 from jaxipm._problem.solution import StepInfo
@@ -33,7 +34,9 @@ class Method(abc.ABC):
     _max_steps: ClassVar[int]  # when the user gives none
     _patience: ClassVar[int]  # steps without progress after which the method has stalled
 
-    def init(self, lp: LP, key: Array | None = None, linear_solver: Any = None, start: Any = None) -> State:
+    def init(
+        self, lp: LP, key: Array | None = None, linear_solver: Any = None, start: Any = None
+    ) -> State:
         """The first state. It has `x` (n,), `y` (m,) and `mu`.
 
         Args:
@@ -55,13 +58,29 @@ class Method(abc.ABC):
         require_lp(lp)
         return _step(self, lp, state, key, linear_solver or Cholesky())
 
+    def condition(
+        self, lp: LP, state: State, key: Array | None = None, linear_solver: Any = None
+    ) -> Array:
+        """The condition number of the normal matrix in `step(lp, state, key, linear_solver)`.
+
+        For `Sketched` it is that of the preconditioned matrix. This forms the matrix, so it is
+        for experiments only.
+        """
+        require_lp(lp)
+        return _condition(lp, state, key, linear_solver or Cholesky())
+
     @abc.abstractmethod
     def _start(self, problem: Problem, magnify: Array | float = 1.0) -> State:
         """The state at the method's own starting point, or at one `magnify` times as far out."""
 
     @abc.abstractmethod
     def _advance(
-        self, problem: Problem, state: State, linear_solver: LinearSolver, key: Array | None, tol: Array
+        self,
+        problem: Problem,
+        state: State,
+        linear_solver: LinearSolver,
+        key: Array | None,
+        tol: Array,
     ) -> Move:
         """Take one step."""
 
@@ -112,3 +131,8 @@ def _step(
     tol = jnp.asarray(default_tolerance(lp.c.dtype), lp.c.dtype)
     move = method._advance(problem, state, solver, key, tol)
     return move.state, describe(problem, move)
+
+
+@jax.jit
+def _condition(lp: LP, state: State, key: Array | None, solver: LinearSolver) -> Array:
+    return condition_number(solver, normal_equations(Problem.of(lp), state), key)

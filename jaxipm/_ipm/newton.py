@@ -15,15 +15,24 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import divide, epsilon
-from jaxipm._ipm.iterate import Iterate, Residuals, Sides, masked, per_block, sidewise, signed, spread
+from jaxipm._ipm.iterate import (
+    Iterate,
+    Residuals,
+    Sides,
+    masked,
+    per_block,
+    sidewise,
+    signed,
+    spread,
+)
 from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.state import State
 from jaxipm._linear import system
 from jaxipm._linear.system import Accuracy, Answer, LinearSolver
 
-
 # A free value may grow by this factor in one step, counting from this share of the largest value.
 _REACH, _LEAST_SHARE = 10.0, 3e-3
+
 
 class Linearisation(NamedTuple):
     """The Newton equations at one point."""
@@ -85,12 +94,20 @@ class Linearisation(NamedTuple):
         return jnp.where(jnp.isfinite(self.R), self.R, 0)
 
 
+def normal_equations(problem: Problem, state: State) -> system.NormalEquations:
+    """The normal equations of a step from `state`."""
+    diagonals = Linearisation.at(problem, state.point).regularised(state.mu, *state.sizes)
+    return system.normal_equations(problem.matrix, *diagonals)
+
+
 def newton_solver(
     problem: Problem, state: State, linear_solver: LinearSolver, key: Array | None
 ) -> Callable[[Sides, Accuracy, bool], tuple[Iterate, Array]]:
     """Factor once. Returns `solve(h, accuracy, rough) -> (direction, inner steps)`."""
     equations, r = Linearisation.at(problem, state.point), state.residuals
-    solve = system.prepare(linear_solver, problem.matrix, *equations.regularised(state.mu, *state.sizes), key)
+    solve = system.prepare(
+        linear_solver, problem.matrix, *equations.regularised(state.mu, *state.sizes), key
+    )
 
     def solve_for(h: Sides, accuracy: Accuracy, rough: bool) -> tuple[Iterate, Array]:
         h = masked(problem, h)

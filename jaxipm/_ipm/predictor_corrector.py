@@ -6,7 +6,7 @@ from jax import Array
 from jaxipm._base.numerics import by_precision, divide
 from jaxipm._base.records import options
 from jaxipm._base.reductions import reduce_all
-from jaxipm._ipm.iterate import Iterate, Sides, masked, moved, sidewise
+from jaxipm._ipm.iterate import Iterate, Sides, moved, sidewise
 from jaxipm._ipm.method import Method, Move
 from jaxipm._ipm.newton import newton_solver
 from jaxipm._ipm.problem import Problem
@@ -14,7 +14,15 @@ from jaxipm._ipm.start import scaled_start
 from jaxipm._ipm.state import State, accuracy, evaluate
 from jaxipm._linear.system import LinearSolver
 
-from jaxipm._base.knobs import K
+# The first slacks and multipliers, relative to the largest that the data suggest.
+_START = 0.5
+# An inexact solve spreads its error over about m products t z. Each may be off by this much of mu.
+_INEXACTNESS = 0.15
+# The predictor's second-order term counts in full from this step length on.
+_TRUSTED_LENGTH = 0.3
+# A step stops short of the boundary by this share of what the predictor left of mu.
+_CAUTION = 0.03
+
 
 @options
 class PredictorCorrector(Method):
@@ -37,36 +45,45 @@ class PredictorCorrector(Method):
     _patience = 15
 
     def _start(self, problem: Problem, magnify: Array | float = 1.0) -> State:
-        return evaluate(problem, scaled_start(problem, K("S0",0.5) * magnify))
+        return evaluate(problem, scaled_start(problem, _START * magnify))
 
     def _advance(
-        self, problem: Problem, state: State, linear_solver: LinearSolver, key: Array | None, tol: Array
+        self,
+        problem: Problem,
+        state: State,
+        linear_solver: LinearSolver,
+        key: Array | None,
+        tol: Array,
     ) -> Move:
         point, mu = state.point, state.mu
         goal = jnp.zeros_like(mu) if problem.smoothing is None else problem.smoothing
         solve = newton_solver(problem, state, linear_solver, key)
-        needed = accuracy(problem, state, tol, jnp.sqrt(mu))
+        needed = accuracy(problem, state, tol, _INEXACTNESS * jnp.sqrt(mu * min(problem.A.shape)))
         products = sidewise(jnp.multiply, point.t, point.z)
 
-        predictor, predictor_steps = solve(sidewise(lambda p: goal - p, products), needed._replace(energy=K("EP",1)*needed.energy), True)
+        predictor, predictor_steps = solve(sidewise(lambda p: goal - p, products), needed, True)
         predicted_mu, predicted_length = _follow(problem, state, predictor)
         # sigma = (how much of the way to the goal the predictor leaves)^3
         left = jnp.clip(divide(predicted_mu - goal, mu - goal), 0, 1)
         target = goal + left**3 * (mu - goal)
         # A predictor that is cut short says little about the second-order error of a whole step.
-        trust = jnp.minimum(predicted_length / K("SG",0.3), 1)
+        trust = jnp.minimum(predicted_length / _TRUSTED_LENGTH, 1)
 
-        change = sidewise(lambda p, dt, dz: target - p - trust * dt * dz, products, predictor.t, predictor.z)
-        direction, corrector_steps = solve(change, needed._replace(energy=K("EC",1)*needed.energy), False)
+        change = sidewise(
+            lambda p, dt, dz: target - p - trust * dt * dz, products, predictor.t, predictor.z
+        )
+        direction, corrector_steps = solve(change, needed, False)
         poison, *rates = reduce_all(
             mu.dtype,
             sums=[[0 * v for v in (direction.x, direction.y, *direction.z)]],
             maxima=_closing_rates(point, direction),
         )
         # The better the predictor did, the closer to the boundary it is safe to go.
-        fraction = 1 - jnp.maximum(K("FS",0.03) * left, by_precision(mu.dtype, K("FL32",1e-2), K("FL",1e-4)))
+        fraction = 1 - jnp.maximum(_CAUTION * left, by_precision(mu.dtype, 1e-2, 1e-4))
         # A direction with a NaN is not taken. With a sketch, the next step draws a new one.
-        primal_step, dual_step = (jnp.where(poison == 0, fraction / jnp.maximum(rate, fraction), 0) for rate in rates)
+        primal_step, dual_step = (
+            jnp.where(poison == 0, fraction / jnp.maximum(rate, fraction), 0) for rate in rates
+        )
         new = evaluate(problem, moved(point, direction, primal_step, dual_step), state)
         return Move(new, primal_step, dual_step, predictor_steps + corrector_steps)
 
@@ -85,7 +102,9 @@ def _follow(problem: Problem, state: State, d: Iterate) -> tuple[Array, Array]:
     point = state.point
     by_primal, by_dual, by_both, *rates = reduce_all(
         state.mu.dtype,
-        sums=[sidewise(jnp.multiply, *pair) for pair in ((d.t, point.z), (point.t, d.z), (d.t, d.z))],
+        sums=[
+            sidewise(jnp.multiply, *pair) for pair in ((d.t, point.z), (point.t, d.z), (d.t, d.z))
+        ],
         maxima=_closing_rates(point, d),
     )
     primal, dual = (1 / jnp.maximum(rate, 1) for rate in rates)

@@ -8,7 +8,6 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.knobs import K
 from jaxipm._base.numerics import by_precision
 from jaxipm._base.records import record, static
 from jaxipm._base.reductions import reduce_all
@@ -53,7 +52,10 @@ class Block:
     def limits(self) -> tuple[Array, Array]:
         """(lower, upper) as arrays."""
         infinite = jnp.full_like(self.scale, jnp.inf)
-        return -infinite if self.lower is None else self.lower, infinite if self.upper is None else self.upper
+        return (
+            -infinite if self.lower is None else self.lower,
+            infinite if self.upper is None else self.upper,
+        )
 
     def where_pinned(self, pinned: Array | float, otherwise: Array | float) -> Array:
         """Choose by whether the limits are equal: a fixed variable or an equality row."""
@@ -86,7 +88,8 @@ class Block:
     def homogeneous_unless(self, keep: Array) -> "Block":
         """The block with its finite limits at zero, unless `keep` is set."""
         lower, upper = (
-            None if v is None else jnp.where(keep | jnp.isinf(v), v, 0) for v in (self.lower, self.upper)
+            None if v is None else jnp.where(keep | jnp.isinf(v), v, 0)
+            for v in (self.lower, self.upper)
         )
         return dataclasses.replace(self, lower=lower, upper=upper)
 
@@ -115,31 +118,39 @@ class Problem:
     sense: int = static()  # -1 if the user's objective is the negative of this one
 
     @classmethod
-    def of(cls, lp: LP, scaling: Scaling | None = None, smoothing: Array | None = None) -> "Problem":
+    def of(
+        cls, lp: LP, scaling: Scaling | None = None, smoothing: Array | None = None
+    ) -> "Problem":
         """Set up `lp` for the methods."""
         A = as_operator(lp.A).prepared()
         scaling = equilibrate(A) if scaling is None else scaling
         columns = Block.of(lp.lower, lp.upper, scaling.columns, False)
         rows = Block.of(lp.row_lower, lp.row_upper, 1 / scaling.rows, lp._equalities)
         blocks, sides = (columns, rows), columns.inequalities() + rows.inequalities()
-        sizes = [(jnp.where(jnp.isfinite(v), jnp.abs(v), 0), b.scale) for b in blocks for v in b.given()]
+        sizes = [
+            (jnp.where(jnp.isfinite(v), jnp.abs(v), 0), b.scale) for b in blocks for v in b.given()
+        ]
         # NaN fails every comparison, so it counts as invalid.
-        sensible = [(b.limits[0] < INFINITY) & (b.limits[1] > -INFINITY) & (b.scale > 0) for b in blocks]
-        pairs, logs, count, forced, cost, largest_limit, largest_cost, invalid, crossed = reduce_all(
-            A.dtype,
-            sums=[
-                [side.mask for side in sides],
-                [jnp.log(jnp.where(size > 0, size / scale, 1)) for size, scale in sizes],
-                [size > 0 for size, _ in sizes],
-            ],
-            maxima=[
-                [jnp.abs(b.clip(jnp.zeros_like(b.scale))) / b.scale for b in blocks],
-                [jnp.abs(lp.c) * columns.scale],
-                [size for size, _ in sizes],
-                [jnp.abs(lp.c)],
-                [~flags for flags in (*sensible, jnp.isfinite(lp.c))],
-                [b.limits[0] > b.limits[1] for b in blocks],
-            ],
+        sensible = [
+            (b.limits[0] < INFINITY) & (b.limits[1] > -INFINITY) & (b.scale > 0) for b in blocks
+        ]
+        pairs, logs, count, forced, cost, largest_limit, largest_cost, invalid, crossed = (
+            reduce_all(
+                A.dtype,
+                sums=[
+                    [side.mask for side in sides],
+                    [jnp.log(jnp.where(size > 0, size / scale, 1)) for size, scale in sizes],
+                    [size > 0 for size, _ in sizes],
+                ],
+                maxima=[
+                    [jnp.abs(b.clip(jnp.zeros_like(b.scale))) / b.scale for b in blocks],
+                    [jnp.abs(lp.c) * columns.scale],
+                    [size for size, _ in sizes],
+                    [jnp.abs(lp.c)],
+                    [~flags for flags in (*sensible, jnp.isfinite(lp.c))],
+                    [b.limits[0] > b.limits[1] for b in blocks],
+                ],
+            )
         )
         valid = (invalid == 0) & jnp.isfinite(lp.offset)
         if smoothing is not None:
@@ -160,7 +171,7 @@ class Problem:
             dual_size=jnp.where(cost > 0, cost, 1),
             largest_limit=largest_limit,
             largest_cost=largest_cost,
-            damping=jnp.asarray(by_precision(A.dtype, K("DAMP32",1e-7), 1e-13), A.dtype),
+            damping=jnp.asarray(by_precision(A.dtype, 3e-5, 1e-13), A.dtype),
             valid=valid,
             crossed=valid & (crossed > 0),
             column_sides=len(columns.inequalities()),
@@ -180,6 +191,10 @@ class Problem:
             c=jnp.where(cost, self.c, 0),
             columns=columns,
             rows=rows,
-            sides=tuple(dataclasses.replace(s, limit=jnp.where(limits, s.limit, 0)) for s in self.sides),
-            smoothing=None if self.smoothing is None else jnp.where(cost & limits, self.smoothing, 0),
+            sides=tuple(
+                dataclasses.replace(s, limit=jnp.where(limits, s.limit, 0)) for s in self.sides
+            ),
+            smoothing=None
+            if self.smoothing is None
+            else jnp.where(cost & limits, self.smoothing, 0),
         )

@@ -7,7 +7,11 @@ from jaxipm._ipm.attempts import FEASIBLE, RAY, RETRY
 from jaxipm._problem.solution import StepInfo
 
 _HEADER = "step        objective         mu     primal       dual        gap    lengths  inner"
-_NOTES = {FEASIBLE: "  seeking a feasible point", RETRY: "  second try", RAY: "  seeking an improving ray"}
+_NOTES = {
+    FEASIBLE: "  seeking a feasible point",
+    RETRY: "  second try",
+    RAY: "  seeking an improving ray",
+}
 
 
 def report_step(running: Array, steps_before: Array, attempt: Array, info: StepInfo) -> None:

@@ -8,7 +8,7 @@ from jaxipm._ipm.iterate import Iterate, distances, masked, per_block, sidewise,
 from jaxipm._ipm.problem import Problem
 
 Pair = tuple[Array, Array]  # an (n,) and an (m,) vector
-from jaxipm._base.knobs import K
+
 
 def scaled_start(problem: Problem, factor: Array | float) -> Iterate:
     """A perfectly centred point whose slacks and multipliers are `factor` times the data's size."""
@@ -59,12 +59,18 @@ def warm_start(problem: Problem, x: Array, y: Array) -> Iterate:
     Ax, reduced = problem.A.matvec(x), problem.c - problem.A.rmatvec(y)
     scales = spread(problem, columns.scale, rows.scale)
     t = sidewise(lambda t, scale: jnp.maximum(t, 0) / scale, distances(problem, x, Ax), scales)
-    z = sidewise(lambda z, scale: jnp.maximum(z, 0) * scale, signed(problem, spread(problem, reduced, y)), scales)
+    z = sidewise(
+        lambda z, scale: jnp.maximum(z, 0) * scale,
+        signed(problem, spread(problem, reduced, y)),
+        scales,
+    )
     # In equilibrated units, the smaller of t and z should be zero at the new solution.
     t_size, z_size = problem.primal_size, problem.dual_size
     clash = masked(problem, sidewise(lambda t, z: jnp.minimum(t / t_size, z / z_size), t, z))
-    (broken,) = reduce_all(x.dtype, maxima=[[*clash, jnp.abs(Ax - rows.clip(Ax)) / rows.scale / t_size]])
-    push = jnp.clip(K("WP",1) * broken, K("WL",1e-3), 1)
+    (broken,) = reduce_all(
+        x.dtype, maxima=[[*clash, jnp.abs(Ax - rows.clip(Ax)) / rows.scale / t_size]]
+    )
+    push = jnp.clip(broken, 1e-3, 1)
     t = sidewise(lambda t, scale: (t + push * t_size) * scale, t, scales)
     z = sidewise(lambda z, t, scale: z / scale + push**2 * t_size * z_size / t, z, t, scales)
     return Iterate(x, y, masked(problem, t, 1.0), masked(problem, z))

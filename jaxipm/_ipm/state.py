@@ -55,7 +55,7 @@ class State(NamedTuple):
 
     @property
     def sizes(self) -> tuple[Array, Array]:
-        """The largest entries of x and of y in equilibrated units, or the data's sizes if larger."""
+        """The largest entries of x and y in equilibrated units, or the data's sizes if larger."""
         return self.scalars[..., 2], self.scalars[..., 3]
 
 
@@ -110,7 +110,9 @@ def evaluate(problem: Problem, point: Iterate, before: State | None = None) -> S
         jnp.maximum(x_size, problem.primal_size),
         jnp.maximum(y_size, problem.dual_size),
     ]
-    return State(point, Ax, r, jnp.stack([*errors[:2], gap]), jnp.stack(scalars), jnp.zeros_like(gap))
+    return State(
+        point, Ax, r, jnp.stack([*errors[:2], gap]), jnp.stack(scalars), jnp.zeros_like(gap)
+    )
 
 
 def accuracy(problem: Problem, state: State, tol: Array, energy: Array) -> Accuracy:
@@ -137,7 +139,9 @@ def _yardsticks(problem: Problem, Ax: Array, sizes: tuple[Array, Array]) -> tupl
     smaller. Rounding in a large sum may lift that, but never beyond 1 + the largest limit or cost.
     """
     columns, rows = problem.columns.scale, problem.rows.scale
-    rounding = by_precision(Ax.dtype, 2e-2, 1e-4)  # 16 and 4500 epsilons, over the default tolerance
+    rounding = by_precision(
+        Ax.dtype, 2e-2, 1e-4
+    )  # 16 and 4500 epsilons, over the default tolerance
     primal = jnp.minimum(1, problem.primal_size * rows) + rounding * sizes[0] * rows
     dual = jnp.minimum(1, problem.dual_size / columns) + rounding * sizes[1] / columns
     return (

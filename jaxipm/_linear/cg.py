@@ -1,13 +1,14 @@
-"""Conjugate gradients."""
+"""Conjugate gradients, with the interface of `jax.scipy.sparse.linalg.cg`."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxipm._base.numerics import divide, inner, matmul
+from jaxipm._base.numerics import inner, matmul
+from jaxipm._linear.iterations import conjugate_gradients
 
 
 class CGInfo(NamedTuple):
@@ -70,21 +71,9 @@ def cg(
     threshold = jnp.maximum(tol * jnp.sqrt(inner(rhs, rhs)), atol)
     limit = 10 * rhs.size if maxiter is None else maxiter
 
-    def unfinished(carry: tuple) -> Array:
-        steps, _, residual, _, _ = carry
-        return (jnp.sqrt(inner(residual, residual)) > threshold) & (steps < limit)
-
-    def step(carry: tuple) -> tuple:
-        steps, x, residual, search, old_energy = carry
-        gradient = precondition(residual)
-        energy = inner(residual, gradient)
-        search = gradient + divide(energy, old_energy) * search
-        image = apply(search)
-        length = divide(energy, inner(search, image))
-        return steps + 1, x + length * search, residual - length * image, search, energy
-
     residual = rhs if x0 is None else rhs - apply(x)
-    first = jnp.int32(0), x, residual, jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype)
-    steps, x, residual, _, _ = lax.while_loop(unfinished, step, first)
-    norm = jnp.sqrt(inner(residual, residual))
-    return unravel(x), CGInfo(steps, norm, norm <= threshold)
+    outcome = conjugate_gradients(
+        lambda v: (apply(v), ()), residual, threshold, limit, precondition
+    )
+    norm = jnp.sqrt(inner(outcome.residual, outcome.residual))
+    return unravel(x + outcome.z), CGInfo(outcome.steps, norm, norm <= threshold)

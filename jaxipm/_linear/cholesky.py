@@ -6,7 +6,8 @@ from jax import Array, lax
 from jaxipm._base.numerics import matmul
 from jaxipm._base.records import options
 from jaxipm._base.reductions import largest
-from jaxipm._linear.factor import InverseRoot, cholesky_root, panels
+from jaxipm._linear.elimination import thirds
+from jaxipm._linear.factor import InverseRoot, cholesky_root
 from jaxipm._linear.system import Accuracy, Answer, LinearSolver, NormalEquations, Solve
 
 _MAX_ROUNDS = 6
@@ -61,5 +62,5 @@ class LoopCholesky(Cholesky):
             rows = lax.map(lambda row: matmul(below, row * weights), A[first:stop])
             return jnp.pad(rows, ((0, 0), (first, 0)))
 
-        gram = jnp.concatenate([upper_rows(*panel) for panel in panels(A.shape[0])])
+        gram = jnp.concatenate([upper_rows(*part) for part in thirds(A.shape[0])])
         return cholesky_root(gram, normal.diagonal, normal.live, in_loops=True)

@@ -16,9 +16,11 @@ _MAX_ROUNDS = 8
 
 def implicit_solve(apply: Callable[[Pair], Pair], rhs: Pair, solve: Callable[[Pair], Pair]) -> Pair:
     """`solve(rhs)`, with the derivatives of the inverse of the symmetric operator `apply`."""
-    # JAX transposes this only if both halves depend on the tangents, so each gets a trace of the other.
+    # JAX transposes this only if both halves depend on the tangents, so they are linked.
     link = 0 * (rhs[0][:1].sum() + rhs[1][:1].sum())
-    return lax.custom_linear_solve(apply, (rhs[0] + link, rhs[1] + link), lambda _, b: solve(b), symmetric=True)
+    return lax.custom_linear_solve(
+        apply, (rhs[0] + link, rhs[1] + link), lambda _, b: solve(b), symmetric=True
+    )
 
 
 def apply_system(A: Operator, P: Array, R: Array, unknowns: Pair) -> Pair:
@@ -38,7 +40,8 @@ def solve_exactly(
     """Solve with the diagonals `exact`, by refinement with a factor for `regularised`."""
     P, R = regularised
     tall = is_tall((R.shape[0], P.shape[0]))
-    products = (matrix.wide.rmatvec, matrix.wide.matvec) if tall else (matrix.wide.matvec, matrix.wide.rmatvec)
+    A = matrix.wide
+    matvec, rmatvec = (A.rmatvec, A.matvec) if tall else (A.matvec, A.rmatvec)
     solve = prepare(linear_solver, matrix, P, R, key)
     tol = by_precision(P.dtype, 1e-4, 1e-10)
     f, g = jnp.where(jnp.isfinite(P), rhs[0], 0), jnp.where(jnp.isfinite(R), rhs[1], 0)
@@ -47,11 +50,13 @@ def solve_exactly(
 
     def refine(carry: tuple) -> tuple:
         count, (dx, dy), (left_f, left_g), _ = carry
-        (ex, ey), _, _ = solve(left_f, left_g, Accuracy(*anything, jnp.zeros_like(P[0]), tol**0.5), True)
+        (ex, ey), _, _ = solve(
+            left_f, left_g, Accuracy(*anything, jnp.zeros_like(P[0]), tol**0.5), True
+        )
         dx, dy = dx + ex, dy + ey
-        image = _apply(*products, *exact, (dx, dy))
+        image = _apply(matvec, rmatvec, exact[0], exact[1], (dx, dy))
         left_f, left_g = f - image[0], g - image[1]
-        # Each equation is judged against the terms that it sums, for which the other's norm stands.
+        # Each round shrinks the error as much as the last, so a small change ends it.
         change = inner(finite_P * ex, ex) + inner(finite_R * ey, ey)
         size = inner(finite_P * dx, dx) + inner(finite_R * dy, dy)
         return count + 1, (dx, dy), (left_f, left_g), change > tol * size

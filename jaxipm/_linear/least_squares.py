@@ -35,7 +35,9 @@ def _solve_wide(
     solve = linear_solver._prepare(normal, key)
     tol = by_precision(dtype, 1e-6, 1e-12)
     f, g = jnp.where(columns > 0, rhs[0], 0), jnp.where(live, rhs[1], 0)
-    accuracy = Accuracy(jnp.full_like(f, jnp.inf), jnp.full_like(g, jnp.inf), jnp.zeros((), dtype), tol**0.5)
+    accuracy = Accuracy(
+        jnp.full_like(f, jnp.inf), jnp.full_like(g, jnp.inf), jnp.zeros((), dtype), tol**0.5
+    )
     A = matrix.wide
 
     def refine(carry: tuple) -> tuple:

@@ -35,15 +35,16 @@ class PlainCG(LinearSolver):
 
     def _prepare(self, normal: NormalEquations, key: Array | None) -> Solve:
         limit = _STEPS_PER_ROW * normal.live.shape[0]
+        product = self._iteration_matrix(normal, key)
 
         def solve(f: Array, g: Array, accuracy: Accuracy, rough: bool) -> Answer:
-            dy, info = cg(normal.apply, normal.right_side(f, g), tol=self.tol, maxiter=limit)
+            dy, info = cg(product, normal.right_side(f, g), tol=self.tol, maxiter=limit)
             dx = normal.back_substitute(dy, f)
             residual = normal.residual(dx, dy, g)
 
             def go_on(old: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
                 allowed = jnp.min(accuracy.primal, initial=jnp.inf)
-                change, more = cg(normal.apply, residual, tol=0.0, atol=allowed, maxiter=limit)
+                change, more = cg(product, residual, tol=0.0, atol=allowed, maxiter=limit)
                 return dx + normal.back_substitute(change, 0.0), dy + change, old[2] + more.steps
 
             too_large = largest(residual / accuracy.primal) > 1

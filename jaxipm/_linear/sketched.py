@@ -14,7 +14,7 @@ from jaxipm._base.reductions import largest
 from jaxipm._linear.factor import InverseRoot, cholesky_root, svd_root
 from jaxipm._linear.iterations import ITERATIONS
 from jaxipm._linear.system import Accuracy, Answer, LinearSolver, NormalEquations, Solve
-from jaxipm._operators.dense import Dense
+from jaxipm._operators.dense import upper_product
 from jaxipm._sketches.base import Draw
 
 # Inner steps per solve. A good sketch needs a few dozen at most; a bad one is drawn anew next step.
@@ -58,7 +58,9 @@ class Sketched(LinearSolver):
             if type(self.sketch).__hash__ is None:
                 raise ValueError("sketch must be hashable. Use a function or a frozen dataclass.")
         elif self.sketch is not None:
-            require_choice("sketch, if not a function (key, n, size),", self.sketch, _sketches.NAMED)
+            require_choice(
+                "sketch, if not a function (key, n, size),", self.sketch, _sketches.NAMED
+            )
         require_choice("iteration", self.iteration, ITERATIONS)
         require_choice("factorization", self.factorization, ("cholesky", "svd"))
         if self.size is not None:
@@ -79,41 +81,48 @@ class Sketched(LinearSolver):
         draw = _sketches.resolve(self.sketch)(key, A.core, scale, normal.matrix.norms, size)
         if self.factorization == "svd":
             return draw, svd_root(draw.matrix, normal.diagonal, normal.live)
-        gram = Dense(draw.matrix).gram(jnp.ones(draw.matrix.shape[1], A.dtype))
+        gram = upper_product(draw.matrix)
         return draw, cholesky_root(gram, normal.diagonal, normal.live)
+
+    def _iteration_matrix(
+        self, normal: NormalEquations, key: Array | None
+    ) -> Callable[[Array], Array]:
+        _, root = self._precondition(normal, key)
+        return lambda z: root.apply(normal.apply(root.apply_transposed(z))[0])
 
     def _prepare(self, normal: NormalEquations, key: Array | None) -> Solve:
         draw, root = self._precondition(normal, key)
         iterate = ITERATIONS[self.iteration][0]
 
-        def preconditioned(z: Array) -> Array:
-            return root.apply(normal.apply(root.apply_transposed(z)))
+        def preconditioned(z: Array) -> tuple[Array, Any]:
+            dy = root.apply_transposed(z)
+            image, halfway = normal.apply(dy)
+            return root.apply(image), (dy, halfway, image)
 
         def solve(f: Array, g: Array, accuracy: Accuracy, rough: bool) -> Answer:
-            b = root.apply(normal.right_side(f, g))
+            p = normal.right_side(f, g)
+            b = root.apply(p)
             norm = jnp.sqrt(inner(b, b))
             threshold = accuracy.energy if self.tol is None else self.tol * norm
-            threshold = jnp.maximum(threshold, max(epsilon(b.dtype), accuracy.relative) * norm)
-            z, steps = iterate(preconditioned, b, threshold, _MAX_INNER_STEPS)
-            dy = root.apply_transposed(z)
-            dx = normal.back_substitute(dy, f)
+            threshold = jnp.clip(
+                threshold, max(epsilon(b.dtype), accuracy.relative) * norm, norm / 2
+            )
+            _, _, (dy, halfway, image), steps = iterate(
+                preconditioned, b, threshold, _MAX_INNER_STEPS
+            )
+            dx = normal.weights * (normal.matrix.wide.expand(halfway) - f)
             if rough:
                 return Answer((dx, dy), (dx, dy), steps)
-            return Answer((dx, dy), _correct(normal, draw, root, dx, dy, g, accuracy.primal), steps)
+            change_x, change_y = _correction(normal, draw, root, p - image, accuracy.primal)
+            return Answer((dx, dy), (dx + change_x, dy + change_y), steps)
 
         return solve
 
 
-def _correct(
-    normal: NormalEquations,
-    draw: Draw,
-    root: InverseRoot,
-    dx: Array,
-    dy: Array,
-    g: Array,
-    allowed: Array,
+def _correction(
+    normal: NormalEquations, draw: Draw, root: InverseRoot, residual: Array, allowed: Array
 ) -> tuple[Array, Array]:
-    """Make the primal equation exact with the correction vector (26).
+    """The change in (dx, dy) that removes `residual` from the primal equation: equation (26).
 
     With B = A D W and u = inverse(Q) r, the residual is r = B B'u + R u. So dx gains D W B'u,
     which is the paper's -inverse(S) v, and dy gains u, which moves the slacks of the rows.
@@ -132,8 +141,7 @@ def _correct(
         new = u, w, left, largest(left / allowed)
         return count + 1, *select((new[3] < error) | (count == 0), new, carry[1:])
 
-    residual = normal.residual(dx, dy, g)
-    first = jnp.zeros_like(dy), jnp.zeros(B.shape[1], B.dtype), residual
+    first = jnp.zeros_like(residual), jnp.zeros(B.shape[1], B.dtype), residual
     _, u, w, _, _ = lax.while_loop(
         lambda carry: (carry[4] > 1) & (carry[0] < _MAX_CORRECTIONS),
         refine,
@@ -141,4 +149,4 @@ def _correct(
     )
     # Copies of one column share its correction in proportion to their weights.
     per_weight = divide(draw.lift(w), jnp.sqrt(A.merge(normal.weights)))
-    return dx + normal.weights * A.expand(per_weight), dy + u
+    return normal.weights * A.expand(per_weight), u

@@ -18,13 +18,24 @@ T = TypeVar("T")
 _LOOP_GRAM_FLOPS, _LOOP_LONG_SIDE = 1_000_000, 2048
 
 
-def scheduled(function: Callable[..., T], linear_solver: LinearSolver, A: Operator) -> Callable[..., T]:
+def scheduled(
+    function: Callable[..., T], linear_solver: LinearSolver, A: Operator
+) -> Callable[..., T]:
     """`function(linear_solver, *args)` as a function of `args`, run in the way that suits A."""
     short, long = sorted(A.shape)
     small = short * short * long <= _LOOP_GRAM_FLOPS and long <= _LOOP_LONG_SIDE
     in_loops: Any = None
-    if small and type(linear_solver) is Cholesky and type(A.core) is Dense and one_kernel.available():
+    if (
+        small
+        and type(linear_solver) is Cholesky
+        and type(A.core) is Dense
+        and one_kernel.available()
+    ):
         in_loops = functools.partial(function, LoopCholesky())
     # Enough members to spread XLA's cost per operation, and few enough to stay in cache.
-    members = max(1, min(128, 100_000 // (short * long + 16 * (short + long)))) if short <= SMALL_SIZE else 1
+    members = (
+        max(1, min(128, 100_000 // (short * long + 16 * (short + long))))
+        if short <= SMALL_SIZE
+        else 1
+    )
     return chunked(functools.partial(function, linear_solver), members, in_loops)

@@ -10,6 +10,7 @@ import abc
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -64,13 +65,16 @@ class NormalEquations(NamedTuple):
     def of(cls, matrix: NewtonMatrix, weights: Array, R: Array) -> "NormalEquations":
         """From an R that may hold infinities."""
         live = jnp.isfinite(R)
-        return cls(matrix._replace(wide=distribute(matrix.wide)), weights, jnp.where(live, R, 0), live)
+        return cls(
+            matrix._replace(wide=distribute(matrix.wide)), weights, jnp.where(live, R, 0), live
+        )
 
-    def apply(self, dy: Array) -> Array:
-        """The product with the normal matrix."""
+    def apply(self, dy: Array) -> tuple[Array, Array]:
+        """The product with the normal matrix, and `core`'dy, which is found on the way."""
         A = self.matrix.wide
-        image = A.core.matvec(A.merge(self.weights) * A.core.rmatvec(dy))
-        return jnp.where(self.live, image + self.diagonal * dy, 0)
+        halfway = A.core.rmatvec(dy)
+        image = A.core.matvec(A.merge(self.weights) * halfway)
+        return jnp.where(self.live, image + self.diagonal * dy, 0), halfway
 
     def right_side(self, f: Array, g: Array) -> Array:
         """The paper's p."""
@@ -96,10 +100,30 @@ class LinearSolver(abc.ABC):
     def _prepare(self, normal: NormalEquations, key: Array | None) -> Solve:
         """Do the work that all right-hand sides share."""
 
+    def _iteration_matrix(
+        self, normal: NormalEquations, key: Array | None
+    ) -> Callable[[Array], Array]:
+        """The product with the normal matrix, preconditioned if this solver does that."""
+        return lambda dy: normal.apply(dy)[0]
+
 
 def is_tall(shape: tuple[int, int]) -> bool:
     """Whether the rows are the side to eliminate."""
     return shape[0] > shape[1]
+
+
+def normal_equations(matrix: NewtonMatrix, P: Array, R: Array) -> NormalEquations:
+    """Eliminate the longer side."""
+    long, short = (R, P) if is_tall((R.shape[0], P.shape[0])) else (P, R)
+    return NormalEquations.of(matrix, 1 / long, short)
+
+
+def condition_number(solver: LinearSolver, normal: NormalEquations, key: Array | None) -> Array:
+    """The ratio of the extreme eigenvalues of the matrix that the solver works on."""
+    identity = jnp.eye(normal.live.shape[0], dtype=normal.weights.dtype)
+    values = jnp.linalg.eigvalsh(jax.vmap(solver._iteration_matrix(normal, key))(identity))
+    # Each dropped equation leaves a zero eigenvalue.
+    return values[-1] / jnp.abs(values[jnp.sum(~normal.live)])
 
 
 def prepare(
@@ -110,10 +134,8 @@ def prepare(
     Returns `solve(f, g, accuracy, rough)`. With `rough` set, the answer only guides a later solve,
     and the solver may skip the passes that keep the residuals exact.
     """
-    tall = is_tall((R.shape[0], P.shape[0]))
-    long, short = (R, P) if tall else (P, R)
-    solve = solver._prepare(NormalEquations.of(matrix, 1 / long, short), key)
-    if not tall:
+    solve = solver._prepare(normal_equations(matrix, P, R), key)
+    if not is_tall((R.shape[0], P.shape[0])):
         return solve
 
     def solve_transposed(f: Array, g: Array, accuracy: Accuracy, rough: bool) -> Answer:

@@ -13,7 +13,7 @@ _GROUP = 32
 
 
 class Operator(abc.ABC):
-    """An m x n matrix. Subclasses are pytrees, and override the defaults where they can be faster."""
+    """An m x n matrix. Subclasses are pytrees, and override the defaults to be faster."""
 
     __array_priority__ = 1000  # So that `y @ A` with a NumPy `y` comes here.
 
@@ -53,7 +53,7 @@ class Operator(abc.ABC):
         return lax.map(self.matvec, W.T, batch_size=_GROUP).T
 
     def gram(self, weights: Array) -> Array:
-        """A diag(weights) A', from (n,) to (m, m)."""
+        """A diag(weights) A', from (n,) to (m, m). Only its upper triangle need be right."""
         identity = jnp.eye(self.shape[0], dtype=self.dtype)
         return lax.map(
             lambda e: self.matvec(weights * self.rmatvec(e)), identity, batch_size=_GROUP

@@ -20,7 +20,7 @@ Matrix = Array | Operator
 
 
 def float_type(*inputs: Any) -> Any:
-    """The widest float type among the arrays in `inputs`: at least float32, JAX's default if none."""
+    """The widest float type of the arrays in `inputs`: at least float32, by default JAX's own."""
     sizes = [
         leaf.dtype.itemsize
         for leaf in jax.tree.leaves(inputs)
@@ -91,15 +91,18 @@ def concatenate(blocks: list[Matrix], axis: int) -> Matrix:
     shape = list(operators[0].shape)
     shape[axis] = offsets[-1]
     if not all(isinstance(block, Dense | Sparse) for block in operators):
-        pair = (_stacked_matvec, _stacked_rmatvec) if axis == 0 else (_stacked_rmatvec, _stacked_matvec)
-        rows = tuple(block if axis == 0 else block.T for block in operators)
-        stack = MatrixFree(*pair, (shape[0], shape[1]), rows)
+        if axis == 1:
+            return concatenate([block.T for block in operators], 0).T
+        stack = MatrixFree(_stacked_matvec, _stacked_rmatvec, (shape[0], shape[1]), (*operators,))
         return Products.trace("A", stack, operators[0].dtype)
     entries = [_entries(block) for block in operators]
     xp: Any = jnp if is_traced([indices for _, indices in entries]) else np
     moved = [
         xp.concatenate(
-            [xp.asarray(indices[k]) + (k == axis) * offset for (_, indices), offset in zip(entries, offsets, strict=False)]
+            [
+                xp.asarray(indices[k]) + (k == axis) * offset
+                for (_, indices), offset in zip(entries, offsets, strict=False)
+            ]
         )
         for k in (0, 1)
     ]

@@ -49,29 +49,24 @@ class Dense(Operator):
         return matmul(self.array, W)
 
     def gram(self, weights: Array) -> Array:
-        m = self.shape[0]
-        if m < 2 * _PANEL:
-            return self._sum_over_blocks(
-                lambda block, w: outer_rows(block * w[None], block), weights, _GRAM_BLOCK
-            )
-        lower = self._sum_over_blocks(
-            lambda block, d: _lower_gram(block * d[None]), jnp.sqrt(weights), _GRAM_BLOCK
+        n, root = self.shape[1], jnp.sqrt(weights)
+        return _sum_over_blocks(
+            lambda first, size: upper_product(self._scaled(root, first, size)), n, _GRAM_BLOCK
         )
-        return jnp.where(jnp.tri(m, dtype=bool), lower, lower.T)
 
     def hashed(self, factors: Array, buckets: Array, width: int) -> Array:
         empty = jnp.zeros((width, self.shape[0]), self.dtype)
         return empty.at[buckets].add(self.array.T * factors[:, None]).T
 
     def folded(self, factors: Array, width: int) -> Array:
-        def fold(block: Array, f: Array) -> Array:
-            total = jnp.zeros((self.shape[0], width), self.dtype)
-            for first in range(0, f.shape[0], width):
-                part = block[:, first : first + width] * f[None, first : first + width]
-                total += jnp.pad(part, ((0, 0), (0, width - part.shape[1])))
-            return total
+        def fold(first: Any, size: int) -> Array:
+            parts = [
+                self._scaled(factors, first + k, min(width, size - k))
+                for k in range(0, size, width)
+            ]
+            return sum(parts[:-1], jnp.pad(parts[-1], ((0, 0), (0, width - parts[-1].shape[1]))))
 
-        return self._sum_over_blocks(fold, factors, _FOLD_GROUP * width)
+        return _sum_over_blocks(fold, self.shape[1], _FOLD_GROUP * width)
 
     def columns(self, indices: Array) -> Array:
         return self.array.at[:, indices].get(mode="promise_in_bounds")
@@ -79,24 +74,29 @@ class Dense(Operator):
     def todense(self) -> Array:
         return self.array
 
-    def _sum_over_blocks(self, term: Callable[[Array, Array], Array], v: Array, size: int) -> Array:
-        """The sum of `term(A[:, block], v[block])` over blocks of `size` columns."""
-        n = self.shape[1]
-        if n <= 2 * size:
-            return term(self.array, v)
-        whole = (n - 1) // size
-
-        def add_block(index: Array, total: Array) -> Array:
-            block = lax.dynamic_slice_in_dim(self.array, index * size, size, axis=1)
-            return total + term(block, lax.dynamic_slice_in_dim(v, index * size, size))
-
-        rest = term(self.array[:, whole * size :], v[whole * size :])
-        return lax.fori_loop(0, whole, add_block, rest)
+    def _scaled(self, factors: Array, first: Any, size: int) -> Array:
+        """`size` columns from `first` on, each times its factor."""
+        block, own = (
+            lax.dynamic_slice_in_dim(v, first, size, v.ndim - 1, allow_negative_indices=False)
+            for v in (self.array, factors)
+        )
+        return block * own[None]
 
 
-def _lower_gram(B: Array) -> Array:
-    """B B' on and below the diagonal, by panels of rows. What lies above is not to be used."""
+def upper_product(B: Array) -> Array:
+    """B B' on and above the diagonal, by panels of rows, in little more than half the flops."""
     m = B.shape[0]
+    if m < 2 * _PANEL:
+        return outer_rows(B, B)
     height = -(-m // min(8, m // _PANEL + 1))
-    panels = [outer_rows(B[top : top + height], B[: top + height]) for top in range(0, m, height)]
-    return jnp.concatenate([jnp.pad(panel, ((0, 0), (0, m - panel.shape[1]))) for panel in panels])
+    panels = [outer_rows(B[top : top + height], B[top:]) for top in range(0, m, height)]
+    return jnp.concatenate([jnp.pad(panel, ((0, 0), (m - panel.shape[1], 0))) for panel in panels])
+
+
+def _sum_over_blocks(term: Callable[[Any, int], Array], n: int, size: int) -> Array:
+    """The sum of `term(first, count)` over blocks of `size` out of n columns."""
+    if n <= 2 * size:
+        return term(0, n)
+    whole = (n - 1) // size
+    rest = term(whole * size, n - whole * size)
+    return lax.fori_loop(0, whole, lambda index, total: total + term(index * size, size), rest)

@@ -92,7 +92,7 @@ class Products(Operator):
                 )
             except (TypeError, ValueError) as error:
                 raise ValueError(
-                    f"{name}.{label} must be a JAX function of a vector of length {size_in}: {error}"
+                    f"{name}.{label} must be a JAX function of a ({size_in},) vector: {error}"
                 ) from error
             if (shape := traced.out_avals[0].shape) != (size_out,):
                 raise ValueError(f"{name}.{label} must return shape ({size_out},), not {shape}.")

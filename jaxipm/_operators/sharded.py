@@ -64,7 +64,9 @@ class ColumnSharded(Dense):
             part = Dense(block).columns(jnp.where(mine, own, 0))
             return lax.psum(jnp.where(mine[None], part, 0), self.axes)
 
-        return self._map(locally, PartitionSpec(None, self.axes), PartitionSpec())(self.array, indices)
+        return self._map(locally, PartitionSpec(None, self.axes), PartitionSpec())(
+            self.array, indices
+        )
 
     @property
     def _local_columns(self) -> int:
@@ -74,10 +76,14 @@ class ColumnSharded(Dense):
         return lax.axis_index(self.axes) * self._local_columns
 
     def _map(self, function: Callable[..., Array], *specs: PartitionSpec) -> Callable[..., Array]:
-        return jax.shard_map(function, mesh=self.mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False)
+        return jax.shard_map(
+            function, mesh=self.mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False
+        )
 
     def _summed(self, term: Callable[..., Array], *vectors: Array) -> Array:
         """The sum over the devices of `term(local columns, *local parts of the vectors)`."""
         specs = PartitionSpec(None, self.axes), *[PartitionSpec(self.axes)] * len(vectors)
-        total = self._map(lambda block, *parts: lax.psum(term(Dense(block), *parts), self.axes), *specs)
+        total = self._map(
+            lambda block, *parts: lax.psum(term(Dense(block), *parts), self.axes), *specs
+        )
         return total(self.array, *vectors)

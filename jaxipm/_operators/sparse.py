@@ -11,13 +11,12 @@ from jaxipm._base.checks import is_traced
 from jaxipm._base.records import record, static
 from jaxipm._operators.base import Operator
 from jaxipm._operators.dense import Dense
-from jaxipm._operators.sparse_gram import sparse_gram
+from jaxipm._operators.sparse_gram import UNCHECKED, sparse_gram
 
 # An indexed entry costs about eight dense ones, in products and in the Gram matrix alike.
 _DENSE_ABOVE = 1 / 8
 # Below this many cells a dense matrix wins whatever its density.
 _SMALL = 4096
-_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 @record
@@ -44,8 +43,9 @@ class Sparse(Operator):
             lengths = jnp.bincount(lines, length=count) if xp is jnp else np.bincount(lines)
             return xp.lexsort((lines, -lengths[lines])).astype(np.int32)
 
-        indices = rows, cols, longest_first(cols, shape[1]), longest_first(rows, shape[0])
-        return cls(values, *map(jnp.asarray, indices), size=(int(shape[0]), int(shape[1])))  # type: ignore[misc]
+        orders = longest_first(cols, shape[1]), longest_first(rows, shape[0])
+        rows, cols, by_column, by_row = map(jnp.asarray, (rows, cols, *orders))
+        return cls(values, rows, cols, by_column, by_row, (int(shape[0]), int(shape[1])))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -56,8 +56,8 @@ class Sparse(Operator):
         return self.values.dtype
 
     def matvec(self, x: Array) -> Array:
-        terms = self.values * x.at[self.cols].get(**_UNCHECKED)
-        return jnp.zeros(self.size[0], self.dtype).at[self.rows].add(terms, **_UNCHECKED)
+        terms = self.values * x.at[self.cols].get(**UNCHECKED)
+        return jnp.zeros(self.size[0], self.dtype).at[self.rows].add(terms, **UNCHECKED)
 
     def rmatvec(self, y: Array) -> Array:
         return self.T.matvec(y)
@@ -83,7 +83,7 @@ class Sparse(Operator):
     def hashed(self, factors: Array, buckets: Array, width: int) -> Array:
         empty = jnp.zeros((self.size[0], width), self.dtype)
         terms = self.values * factors[self.cols]
-        return empty.at[self.rows, buckets[self.cols]].add(terms, **_UNCHECKED)
+        return empty.at[self.rows, buckets[self.cols]].add(terms, **UNCHECKED)
 
     def todense(self) -> Array:
         return jnp.zeros(self.size, self.dtype).at[self.rows, self.cols].add(self.values)

@@ -122,7 +122,9 @@ class LP:
 
     def tree_flatten_with_keys(self) -> tuple[list, tuple[bool, bool]]:
         """Pytree protocol."""
-        leaves = [(jax.tree_util.GetAttrKey(name.lstrip("_")), getattr(self, name)) for name in _LEAVES]
+        leaves = [
+            (jax.tree_util.GetAttrKey(name.lstrip("_")), getattr(self, name)) for name in _LEAVES
+        ]
         return leaves, (self.maximize, self._equalities)
 
     @classmethod
@@ -193,7 +195,7 @@ def as_constraints(name: str, A: Any, n: int, dtype: Any) -> Matrix:
 
 
 def as_limit(name: str, value: Any, length: int, absent: float, dtype: Any) -> Array | None:
-    """A (length,) limit. `absent` is -inf for a lower one, inf for an upper, NaN for an equality."""
+    """A (length,) limit. `absent` is -inf for a lower one, inf for an upper, NaN for both."""
     if value is None and not np.isnan(absent):
         return None
     limit = as_numbers(name, value, missing=absent)
@@ -203,7 +205,9 @@ def as_limit(name: str, value: Any, length: int, absent: float, dtype: Any) -> A
         with np.errstate(over="ignore"):
             limit = np.broadcast_to(limit.astype(dtype), (length,))
     if seen_anywhere(lambda v: v != v, limit):
-        cure = "Every entry must be a number." if np.isnan(absent) else f"For no limit, use {absent}."
+        cure = (
+            "Every entry must be a number." if np.isnan(absent) else f"For no limit, use {absent}."
+        )
         raise ValueError(f"{name} contains NaN. {cure}")
     if jnp.issubdtype(limit.dtype, jnp.floating) and seen_anywhere(
         lambda v: ((v >= INFINITY) & (absent != np.inf)) | ((v <= -INFINITY) & (absent != -np.inf)),

@@ -23,14 +23,19 @@ def heavy_hash(key: Array, A: Operator, scale: Array, norms: Array, size: int) -
     width = _prime_up_to(max(size // 2, 1))
     count = size - width
     heavy = A.heaviest(scale * norms, count)
-    signs = jax.random.rademacher(key, (n,), A.dtype).at[heavy].set(0)
+    signs = _signs(key, n).astype(A.dtype).at[heavy].set(0)
     matrix = jnp.concatenate(
         [A.columns(heavy) * scale[heavy][None], A.folded(scale * signs, width)], axis=1
     )
     return Draw(matrix, lambda u: (signs * u[count:][A.buckets(width)]).at[heavy].set(u[:count]))
 
 
+def _signs(key: Array, n: int) -> Array:
+    """n random signs, at 32 for each word drawn."""
+    words = jax.random.bits(key, (-(-n // 32), 1), jnp.uint32)
+    bits = (words >> jnp.arange(32, dtype=jnp.uint32)[None]) & 1
+    return 2 * bits.ravel()[:n].astype(jnp.int32) - 1
+
+
 def _prime_up_to(limit: int) -> int:
-    return next(
-        k for k in range(limit, 0, -1) if all(k % d for d in range(2, math.isqrt(k) + 1))
-    )
+    return next(k for k in range(limit, 0, -1) if all(k % d for d in range(2, math.isqrt(k) + 1)))

@@ -1,0 +1,67 @@
+"""Checks that need several devices, and so a process of their own."""
+
+import math
+import re
+import sys
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import jaxipm
+from benchmarks.problems import dense_family
+
+COLLECTIVE = (
+    r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)[\w-]*\("
+)
+
+
+def run(function, *args):
+    """The result, and the sizes of all arrays that cross devices."""
+    compiled = jax.jit(function).lower(*args).compile()
+    shapes = re.findall(r"\[([\d,]*)\]", " ".join(re.findall(COLLECTIVE, compiled.as_text())))
+    return compiled(*args), [
+        math.prod(int(size) for size in shape.split(",") if size) for shape in shapes
+    ]
+
+
+def batch(mesh, put):
+    def one(A, b, c):
+        return jax.value_and_grad(lambda b: jaxipm.linprog(c, A_eq=A, b_eq=b).x.sum())(b)
+
+    data = dense_family(4, 12, 64)
+    expected = jax.jit(jax.vmap(one))(*data)
+    by_hand = jax.shard_map(
+        jax.vmap(one), mesh=mesh, in_specs=PartitionSpec("d"), out_specs=PartitionSpec("d")
+    )
+    for function in (jax.vmap(one), by_hand):
+        result, traffic = run(function, *(put(v, "d") for v in data))
+        assert not traffic, traffic
+        assert (
+            len(result[0].sharding.device_set) == 4 and not result[0].sharding.is_fully_replicated
+        )
+        for got, want in zip(result, expected, strict=True):
+            np.testing.assert_allclose(got, want, rtol=1e-6, atol=1e-8)
+
+
+def columns(mesh, put):
+    m, n = 10, 4000
+    A, b, c = (v[0] for v in dense_family(m, n, 1))
+    expected = jaxipm.solve(jaxipm.LP.standard(A, b, c))
+    lp = jaxipm.LP.standard(put(A, None, "d"), b, put(c, "d"))
+    for solver in (jaxipm.Sketched(), jaxipm.Cholesky()):
+        solution, traffic = run(jaxipm.solve, lp, jax.random.key(0), None, solver)
+        # Nothing larger than the m x 4m sketch crosses: no gather of A, nor of an n-vector.
+        assert 0 < max(traffic) <= 4 * m * m < n / 4, traffic
+        assert solution.success and not solution.x.sharding.is_fully_replicated
+        np.testing.assert_allclose(solution.objective, expected.objective, rtol=1e-7)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", 4)
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", True)
+    mesh = jax.make_mesh((4,), ("d",), (AxisType[sys.argv[2]],))
+    check = {"batch": batch, "columns": columns}[sys.argv[1]]
+    check(mesh, lambda v, *spec: jax.device_put(v, NamedSharding(mesh, PartitionSpec(*spec))))
+    print("ok")

@@ -1,0 +1,106 @@
+"""`vmap`, float32, and the ways in which a CPU runs a batch."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxipm
+from benchmarks.problems import dense_family
+from jaxipm import LP, Status
+from jaxipm._base import one_kernel
+from tests.support import CHECKS, assert_optimal, member, planted, reference, run_python, solve_all
+
+
+def standard(A, b, c):
+    return jaxipm.solve(LP.standard(A, b, c))
+
+
+@pytest.fixture(params=["one kernel", "chunks"])
+def schedule(request, monkeypatch):
+    """Both ways of running small problems. A platform that has only chunks runs those twice."""
+    if request.param == "chunks":
+        monkeypatch.setattr(one_kernel, "available", lambda: False)
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+def test_failures_stay_local(schedule):
+    statuses = [list(CHECKS)[k % 3] for k in range(150)]
+    problems = [planted(seed, 6, 20, status) for seed, status in enumerate(statuses)]
+    problems[1][1][0, 0] = np.nan
+    mixed = solve_all(problems)
+    healthy = solve_all([problems[k - k % 3] for k in range(150)])
+    assert mixed[1].status == Status.INVALID_INPUT
+    for k in (0, 2, 3, 4, 147, 148, 149):
+        CHECKS[statuses[k]](LP(*problems[k]), mixed[k])
+    chex.assert_trees_all_equal(mixed[::3], healthy[::3])
+
+
+def test_nested_vmap_with_shared_arguments(schedule):
+    random = np.random.default_rng(0)
+    A, b, c = random.random((3, 4, 12)), np.ones(4), random.random((12, 50))
+    A[:, :, :4] = np.eye(4)
+    nested = jax.vmap(jax.vmap(standard, (None, None, 1)), (0, None, None))(A, b, c)
+    assert nested.x.shape == (3, 50, 12)
+    for i, j in ((0, 0), (1, 49), (2, 17)):
+        assert_optimal(LP.standard(A[i], b, c[:, j]), member(nested, (i, j)))
+
+
+def test_an_empty_batch():
+    assert jax.vmap(standard)(*(v[:0] for v in dense_family(4, 12, 1))).x.shape == (0, 12)
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_working_memory_holds_no_copy_of_the_matrices(shared, schedule):
+    count, m, n = 20_000, 16, 400
+    shapes = (m, n) if shared else (count, m, n), (count, m), (count, n)
+    objectives = jax.vmap(lambda *data: standard(*data).objective, (None if shared else 0, 0, 0))
+    compiled = (
+        jax.jit(objectives).lower(*(jax.ShapeDtypeStruct(s, float) for s in shapes)).compile()
+    )
+    assert compiled.memory_analysis().temp_size_in_bytes < count * m * n * 8 / 2
+
+
+@pytest.mark.parametrize("shape", [(1, 2048), (2048, 1), (22, 2048), (100, 100)])
+def test_one_kernel_compiles_at_the_edges_of_its_range(shape):
+    data = planted(0, *shape)
+    gradient = jax.grad(lambda c: jaxipm.solve(LP(c, *data[1:]), history=True).x.sum())(data[0])
+    assert not gradient.any()
+    assert_optimal(LP(*data), jaxipm.solve(LP(*data), history=True))
+
+
+@pytest.mark.parametrize(("m", "x64"), [(4, False), (16, True), (48, False)])
+def test_float32(m, x64, optimised):
+    data = dense_family(m, 3 * m, 100)
+    with jax.enable_x64(x64):
+        solutions = jax.device_get(jax.jit(jax.vmap(standard))(*jax.tree.map(np.float32, data)))
+    assert solutions.x.dtype == np.float32 and solutions.success.all()
+    expected = np.array([reference(LP.standard(*problem)) for problem in zip(*data, strict=True)])
+    assert (np.abs(solutions.objective - expected) <= 1e-4 * (1 + np.abs(expected))).all()
+
+
+def test_precision_follows_the_arrays():
+    single = jnp.ones((1, 2), jnp.float32)
+    assert LP([1, 2], single, 1, [2.0]).c.dtype == np.float32
+    assert LP(np.ones(2), single, 1, 2).A.dtype == np.float64
+    assert LP([1, 2], single.astype(jnp.bfloat16), 1, 2).c.dtype == np.float32
+    assert LP([1, 2], [[1, 1]], 1, 2).c.dtype == np.float64
+
+
+def test_independent_batches_in_one_jit_do_not_deadlock():
+    program = """
+import jax, jaxipm
+from benchmarks.problems import dense_family
+from jaxipm._base import one_kernel
+one_kernel.available = lambda: False  # So that LAPACK is called.
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)
+layer = jax.vmap(lambda A, b, c: jaxipm.layer(jaxipm.LP.standard(A, b, c), 0.1))
+both = jax.jit(jax.value_and_grad(lambda p, q: (layer(*p) ** 2).sum() + (layer(*q) ** 2).sum(), (0, 1)))
+data = dense_family(48, 144, 16, 0), dense_family(48, 144, 16, 1)
+print(len({float(jax.block_until_ready(both(*data))[0]) for _ in range(12)}))
+"""
+    assert run_python("-c", program, timeout=240).strip() == "1"

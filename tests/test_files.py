@@ -1,0 +1,199 @@
+"""`read` and the command line."""
+
+import bz2
+import gzip
+import json
+import sys
+
+import numpy as np
+import pytest
+
+import jaxipm
+from benchmarks.problems import references
+from jaxipm._cli.main import main
+from tests.support import run_python
+
+MPS = """NAME          example
+OBJSENSE
+    MAX
+OBJNAME
+    profit
+ROWS
+ N  unused
+ N  profit
+ L  labour
+ G  =1+1
+COLUMNS
+    café      profit    3.0            labour    1.0
+    café      unused    9.0            =1+1      1.0D0
+    007       profit    2.0            labour    2.0
+RHS
+    *RHS*     labour    8.0            profit    -10.0
+    *RHS*     =1+1      1.0
+RANGES
+    range     =1+1      3.0
+BOUNDS
+ UP bound     007       5.0
+ENDATA
+"""
+LP_TEXT = """\\ The same problem.
+Maximize
+ profit: 3 café + 2 tea + 10
+Subject To
+ labour: café + 2 tea <= 8
+ cap: café <= 4
+Bounds
+ tea <= 5
+End
+"""
+
+
+def read(tmp_path, content, name="model.mps"):
+    (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return jaxipm.read(tmp_path / name)
+
+
+WRITERS = {
+    "plain": str.encode,
+    "gzip": lambda text: gzip.compress(text.encode()),
+    "bzip2": lambda text: bz2.compress(text.encode()),
+    "crlf": lambda text: text.replace("\n", "\r\n"),
+    "cr": lambda text: text.replace("\n", "\r"),
+    "hard spaces": lambda text: text.replace(" ", "\u00a0"),
+    **{
+        code: lambda text, code=code: text.encode(code)
+        for code in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")
+    },
+}
+MPS_WRITERS = WRITERS | {
+    "comments": lambda text: text.replace(
+        "8.0            profit", "8.0  $ x\n    RHS  profit"
+    ).replace("ROWS", "$ x\nROWS"),
+    "no indent": lambda text: "\n".join(
+        line.strip() for line in text.replace("*RHS*", "RHS").splitlines()
+    ),
+    "tabs": lambda text: text.replace("    ", "\t"),
+}
+
+
+@pytest.mark.parametrize("writer", MPS_WRITERS)
+def test_mps(tmp_path, writer):
+    model = read(tmp_path, MPS_WRITERS[writer](MPS))
+    lp = model.lp
+    assert (model.row_names, model.column_names) == (("labour", "=1+1"), ("café", "007"))
+    assert lp.maximize and lp.offset == 10
+    np.testing.assert_array_equal(lp.A, [[1, 2], [1, 0]])
+    expected = [[3, 2], [-np.inf, 1], [8, 4], [0, 0], [np.inf, 5]]
+    np.testing.assert_array_equal([lp.c, lp.row_lower, lp.row_upper, lp.lower, lp.upper], expected)
+
+
+@pytest.mark.parametrize("writer", WRITERS)
+def test_lp_format(tmp_path, writer):
+    model = read(tmp_path, WRITERS[writer](LP_TEXT), "model.txt")
+    assert (model.row_names, model.column_names) == (("labour", "cap"), ("café", "tea"))
+    assert jaxipm.solve(model.lp).objective == pytest.approx(26)
+
+
+def test_fixed_format_names_may_hold_spaces(tmp_path):
+    assert read(tmp_path, MPS.replace("labour", "lab 1 ")).row_names[0] == "lab 1"
+
+
+def test_integers_are_relaxed_with_a_warning(tmp_path):
+    text = MPS.replace("    007       p", " m 'MARKER' 'INTORG'\n    007       p").replace(
+        "RHS\n", " m 'MARKER' 'INTEND'\nRHS\n"
+    )
+    with pytest.warns(UserWarning, match="1 integer"):
+        assert read(tmp_path, text).lp.upper[1] == 5
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        ("a.mps", "", "empty"),
+        ("a.mps", MPS[:200], "cut off"),
+        ("a.mps.gz", gzip.compress(MPS.encode(), mtime=0)[:90], "cut off"),
+        ("a.mps", b"PK\3\4\0\0\0binary", "binary"),
+        ("a.mps", "hello", "not an MPS file"),
+        ("a.mps", MPS.replace("8.0", "8,5"), "line 16: '8,5' is not a number"),
+        ("a.mps", MPS.replace("labour    2.0", "labor     2.0"), "'labor', which is not in ROWS"),
+        ("a.mps", MPS.replace("UP bound     007", "UP bound     008"), "'008'"),
+        ("a.mps", MPS.replace("    profit\n", "    gain\n"), "OBJNAME"),
+        ("a.mps", MPS.replace("ENDATA", "QUADOBJ\n 007 007 1\nENDATA"), "quadratic"),
+        ("a.mps", MPS.replace("ENDATA", "SOS\n S1 SOS s 1\n 007 1\nENDATA"), "SOS"),
+        ("a.mps", MPS.replace(" UP ", " SC "), "semi-continuous"),
+        ("a.lp", LP_TEXT[:-30], "cut off"),
+        ("a.lp", LP_TEXT.replace("+ 10", "+ [ tea ^ 2 ] / 2"), "quadratic"),
+        ("a.lp", LP_TEXT.replace("End", "SOS\n s: S1:: tea:1\nEnd"), "SOS"),
+        ("a.lp", LP_TEXT.replace("End", "Semi-continuous\n tea\nEnd"), "semi-continuous"),
+        ("a.lp", LP_TEXT.replace("cap: café", "cap: 1 + café"), "constant on the left"),
+        ("a.lp", LP_TEXT.replace("2 tea <=", "2 tea"), "line 5"),
+    ],
+    ids=lambda value: value if isinstance(value, str) and len(value) < 20 else "",
+)
+def test_refusals_name_the_cause(tmp_path, name, content, cause):
+    with pytest.raises(ValueError, match=cause):
+        read(tmp_path, content, name)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_public_format_samples(data):
+    samples = [row for name, row in references().items() if name.startswith("formats/")]
+    assert samples
+    for sample in samples:
+        if sample["status"] == "not-an-lp":
+            with pytest.raises(ValueError, match=r"quadratic|semi-continuous"):
+                jaxipm.read(data / sample["file"])
+            continue
+        solution = jaxipm.solve(jaxipm.read(data / sample["file"]).lp)
+        assert solution.status == jaxipm.Status[sample["status"].upper()], sample
+        if solution.success:
+            assert solution.objective == pytest.approx(float(sample["objective"]), 1e-7, 1e-7), (
+                sample
+            )
+
+
+@pytest.fixture
+def model(tmp_path):
+    (tmp_path / "model.mps").write_text(MPS, encoding="utf-8")
+    return str(tmp_path / "model.mps")
+
+
+def test_command_prints_a_table_and_a_summary(model, capfd):
+    assert main(["solve", model]) == 0
+    printed = capfd.readouterr().out
+    assert printed.startswith("step") and "OPTIMAL" in printed
+
+
+def test_command_writes_json_by_name(model, tmp_path, capfd):
+    assert main(["solve", model, "--json", "-o", str(tmp_path / "out.json")]) == 0
+    assert json.loads(capfd.readouterr().out)["objective"] == pytest.approx(26)
+    written = json.loads((tmp_path / "out.json").read_text(encoding="utf-8"))
+    assert {v["name"]: v["value"] for v in written["variables"]} == pytest.approx(
+        {"café": 4, "007": 2}
+    )
+    assert {v["name"]: v["marginal"] for v in written["constraints"]} == pytest.approx(
+        {"labour": 1, "=1+1": 2}
+    )
+
+
+def test_exit_codes(model, tmp_path, capfd, monkeypatch):
+    (tmp_path / "none.mps").write_text(MPS.replace("8.0", "0.5"), encoding="utf-8")
+    assert main(["solve", str(tmp_path / "none.mps"), "-q"]) == 2
+    assert main(["solve", model, "-q", "--max-steps", "1"]) == 1
+    for arguments, cause in [
+        (["missing.mps"], "No such file"),
+        ([model, "-o", model], "overwrite"),
+        ([model, "-o", str(tmp_path / "no" / "out.json")], "No such file"),
+        ([model, "--size-limit", "1"], "--size-limit 2"),
+    ]:
+        assert main(["solve", *arguments]) == 65
+        assert cause in capfd.readouterr().err
+    with pytest.raises(SystemExit, match="64"):
+        main(["solve", model, "--tol", "tight"])
+    monkeypatch.setitem(sys.modules, "highspy", None)
+    assert main(["solve", model]) == 69
+    assert "pip install highspy" in capfd.readouterr().err
+
+
+def test_demo():
+    assert run_python("-m", "jaxipm", "demo").endswith("All checks passed.\n")

@@ -1,0 +1,144 @@
+"""Sparse, paired and matrix-free matrices."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+
+import jaxipm
+from jaxipm import LP
+from jaxipm._operators.convert import as_matrix, as_operator
+from jaxipm._operators.signed_pair import SignedPair
+from tests.support import KEY, assert_optimal, member, planted
+
+RANDOM = np.random.default_rng(0)
+
+
+def with_dense_columns(m, n, density):
+    A = RANDOM.normal(size=(m, n)) * (RANDOM.random((m, n)) < density)
+    A[:, ::9] = RANDOM.normal(size=A[:, ::9].shape)
+    return A
+
+
+def in_halves(A):
+    """Each entry stored twice, in a random order."""
+    rows, cols = np.nonzero(A)
+    order = RANDOM.permutation(np.tile(np.arange(rows.size), 2))
+    return scipy.sparse.coo_array((A[rows, cols][order] / 2, (rows[order], cols[order])), A.shape)
+
+
+def matrix_free(A):
+    return jaxipm.MatrixFree(lambda x, A: A @ x, lambda y, A: y @ A, A.shape, (jnp.asarray(A),))
+
+
+@pytest.mark.parametrize(
+    ("store", "shape"),
+    [
+        (np.asarray, (260, 4500)),
+        (scipy.sparse.csr_array, (200, 900)),
+        (in_halves, (90, 700)),
+        (lambda A: BCOO.fromdense(A, nse=np.count_nonzero(A) + 5), (30, 70)),
+        (matrix_free, (30, 70)),
+    ],
+)
+def test_operations_match_numpy(store, shape):
+    (m, n), dense = shape, with_dense_columns(*shape, 0.04)
+    x, y, w = RANDOM.normal(size=n), RANDOM.normal(size=m), RANDOM.random(n)
+    buckets, picked = RANDOM.integers(0, 7, n, np.int32), RANDOM.permutation(n)[:5].astype(np.int32)
+
+    @jax.jit
+    def operations(A):
+        return (
+            A @ x,
+            y @ A,
+            jnp.triu(A.gram(jnp.asarray(w))),
+            A.hashed(jnp.asarray(x), jnp.asarray(buckets), 7),
+            A.folded(jnp.asarray(x), 7),
+            A.columns(jnp.asarray(picked)),
+        )
+
+    expected = (
+        dense @ x,
+        y @ dense,
+        np.triu(dense * w @ dense.T),
+        dense * x @ np.eye(7)[buckets],
+        dense * x @ np.eye(7)[np.arange(n) % 7],
+        dense[:, picked],
+    )
+    for got, want in zip(
+        operations(as_operator(as_matrix("A", store(dense), float))), expected, strict=True
+    ):
+        np.testing.assert_allclose(got, want, atol=1e-9)
+
+
+@pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array])
+def test_signed_pair(store):
+    Z = RANDOM.normal(size=(3, 5))
+    A = SignedPair(as_operator(as_matrix("A", store(Z), float)), 4)
+    written_out = np.hstack([Z[:, :4], -Z[:, :4], Z[:, 4:]])
+    np.testing.assert_allclose(A, written_out)
+    np.testing.assert_allclose(A.T, written_out.T)
+    np.testing.assert_allclose(A @ np.arange(9.0), written_out @ np.arange(9.0))
+
+
+@pytest.mark.parametrize("solver", [jaxipm.Cholesky(), jaxipm.Sketched()], ids=str)
+@pytest.mark.parametrize("shape", [(25, 400), (400, 25)])
+def test_sparse_solves(shape, solver):
+    c, A, *limits = planted(0, *shape, density=0.08)
+    lp = LP(c, scipy.sparse.csc_array(A), *limits)
+    assert lp.A.prepared() is lp.A
+    assert_optimal(lp, jax.jit(jaxipm.solve)(lp, KEY, linear_solver=solver))
+
+
+def test_traced_bcoo_under_vmap_and_grad():
+    problems = [planted(seed, 25, 400, density=0.08) for seed in range(2)]
+    batch = jax.tree.map(
+        lambda *v: jnp.stack(v),
+        *[
+            (c, BCOO.fromdense(A, nse=900).data, BCOO.fromdense(A, nse=900).indices, *limits)
+            for c, A, *limits in problems
+        ],
+    )
+
+    def objective(c, values, indices, *limits):
+        solution = jaxipm.solve(LP(c, BCOO((values, indices), shape=(25, 400)), *limits))
+        return solution.objective, solution
+
+    gradients, solutions = jax.jit(jax.vmap(jax.grad(objective, 1, has_aux=True)))(*batch)
+    for index, data in enumerate(problems):
+        solution, (rows, cols) = member(solutions, index), np.nonzero(data[1])
+        assert_optimal(LP(*data), solution)
+        np.testing.assert_allclose(
+            gradients[index, : rows.size], -solution.y[rows] * solution.x[cols], atol=1e-6
+        )
+
+
+def test_a_large_sparse_matrix_is_never_made_dense():
+    m, n = 500, 200_000
+    A = scipy.sparse.random_array((m, n), density=3 / m, rng=0)
+    lp = jaxipm.models.l1_svm(A, np.resize([1, -1], m))
+    for solver in (jaxipm.Cholesky(), jaxipm.Sketched()):
+        compiled = jax.jit(jaxipm.solve).lower(lp, KEY, linear_solver=solver).compile()
+        assert compiled.memory_analysis().temp_size_in_bytes < m * n * 8 / 4
+
+
+@pytest.mark.parametrize("shape", [(6, 200), (200, 6)])
+def test_matrix_free_solves(shape):
+    c, A, *limits = planted(0, *shape)
+    solution = jaxipm.solve(LP(c, matrix_free(A), *limits), KEY, linear_solver=jaxipm.Sketched())
+    assert_optimal(LP(c, A, *limits), solution)
+
+
+def test_matrix_free_closure_under_vmap_and_grad():
+    def cost(scale):
+        A = jaxipm.MatrixFree(
+            lambda x: scale * x.sum(keepdims=True), lambda y: scale * jnp.repeat(y, 3), (1, 3)
+        )
+        return jaxipm.solve(
+            LP.standard(A, [1], [3, 2, 4]), KEY, linear_solver=jaxipm.Sketched()
+        ).objective
+
+    scales = np.array([1.0, 2.0, 4.0])
+    np.testing.assert_allclose(jax.vmap(jax.grad(cost))(scales), -2 / scales**2, rtol=1e-6)

@@ -1,0 +1,195 @@
+"""The paper's claims, on the iterates of real runs. Each has a control that must break it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxipm
+from jaxipm import LongStep, Sketched, Status, models
+from jaxipm._ipm import long_step
+from jaxipm._ipm.newton import normal_equations
+from jaxipm._ipm.problem import Problem
+from jaxipm._linear.system import Accuracy
+from tests.support import KEY, assert_optimal
+
+M, N, ZETA = 5, 1500, 0.5
+LP = models.random_lp(jax.random.key(3), M, N)
+A, B, C = (np.asarray(v) for v in (LP.A, LP.row_lower, LP.c))
+METHOD = LongStep(sigma=0.3, gamma=0.9, start="ones", stop_mu=1e-9)
+ROUGH = Sketched("gaussian", 4 * M, tol=1e-3, factorization="svd")
+# sqrt(m / w) = 0.07 puts the singular values of V'W well within 1 +- zeta / 4.
+FINE, COARSE = (Sketched("gaussian", size, factorization="svd") for size in (200 * M, M + 1))
+
+
+def run(method, solver, start=None, steps=25):
+    states = [method.init(LP, start=start)]
+    for key in jax.random.split(KEY, steps):
+        states.append(method.step(LP, states[-1], key, solver)[0])
+    return states
+
+
+def variables(state):
+    return np.asarray(state.x), np.asarray(state.y), np.asarray(state.point.z[0])
+
+
+def residual(state):
+    x, y, s = variables(state)
+    return np.concatenate([A @ x - B, A.T @ y + s - C])
+
+
+def right_side(state):
+    """Equation (22), and the (f, g) from which the library forms it."""
+    (x, _, s), r = variables(state), residual(state)
+    target = METHOD.sigma * x @ s / N
+    return (
+        -r[:M] - target * A @ (1 / s) + A @ x - A @ (x / s * r[M:]),
+        s - target / x - r[M:],
+        -r[:M],
+    )
+
+
+@pytest.fixture(scope="module")
+def states():
+    return run(METHOD, ROUGH)
+
+
+@jax.jit
+def inverse_root(solver, state):
+    _, root = solver._precondition(normal_equations(Problem.of(LP), state), KEY)
+    return jax.vmap(root.apply)(jnp.eye(M))
+
+
+@jax.jit
+def inexact_answer(solver, state, f, g):
+    solve = solver._prepare(normal_equations(Problem.of(LP), state), KEY)
+    return solve(f, g, Accuracy(jnp.ones(N), jnp.ones(M), jnp.zeros(())), False)
+
+
+def preconditioned_root(solver, state):
+    x, _, s = variables(state)
+    return np.asarray(inverse_root(solver, state)) @ (A * np.sqrt(x / s))
+
+
+@pytest.mark.parametrize(("solver", "holds"), [(FINE, True), (COARSE, False)])
+def test_bounds_6(states, solver, holds):
+    squares = np.array(
+        [np.linalg.svdvals(preconditioned_root(solver, state)) ** 2 for state in states]
+    )
+    assert (squares.min() >= 2 / (2 + ZETA) and squares.max() <= 2 / (2 - ZETA)) == holds
+
+
+def test_condition_is_that_of_the_preconditioned_matrix(states):
+    expected = np.linalg.cond(preconditioned_root(ROUGH, states[10])) ** 2
+    assert METHOD.condition(LP, states[10], KEY, ROUGH) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize(("solver", "holds"), [(FINE, True), (COARSE, False)])
+def test_decay_7(states, solver, holds):
+    cg, ratios = jax.jit(lambda H, b, t: jaxipm.cg(H, b, tol=0.0, maxiter=t)[0]), []
+    for state in states:
+        root = preconditioned_root(solver, state)
+        H, b = root @ root.T, np.asarray(inverse_root(solver, state)) @ right_side(state)[0]
+        ratios += [
+            np.linalg.norm(H @ cg(H, b, t) - b) / np.linalg.norm(b) / ZETA**t for t in (1, 2, 3, 4)
+        ]
+    assert (max(ratios) <= 1) == holds
+
+
+def correction(solver, state):
+    """v, the residual of the normal equations, and p."""
+    (x, _, s), (p, f, g) = variables(state), right_side(state)
+    (dx, dy), (corrected_dx, _), _ = jax.device_get(inexact_answer(solver, state, f, g))
+    return s * (dx - corrected_dx), A * (x / s) @ A.T @ dy - p, p
+
+
+def test_identity_24(states):
+    for state in states:
+        v, left_over, p = correction(Sketched("gaussian", 4 * M, tol=0.3), state)
+        assert np.linalg.norm(A @ (v / variables(state)[2]) - left_over) <= 1e-9 * np.linalg.norm(p)
+        # With v = 0 the identity would be off by this.
+        assert np.linalg.norm(left_over) >= 1e-5 * np.linalg.norm(p)
+
+
+def test_bound_27(states):
+    solver = Sketched("gaussian", 200 * M, tol=0.1, factorization="svd")
+    for state in states:
+        v, left_over, _ = correction(solver, state)
+        bound = np.sqrt(3 * N * state.mu) * np.linalg.norm(
+            np.asarray(inverse_root(solver, state)) @ left_over
+        )
+        assert 0 < np.linalg.norm(v) <= bound
+    # A v that meets (24) on m arbitrary columns, as without the sketch, is far too long.
+    assert np.linalg.norm(variables(state)[2][:M] * np.linalg.solve(A[:, :M], left_over)) > bound
+
+
+@pytest.mark.parametrize(("solver", "holds"), [(ROUGH, True), (jaxipm.PlainCG(tol=1e-3), False)])
+def test_residuals_stay_on_the_segment(solver, holds):
+    residuals = np.array([residual(state) for state in run(METHOD, solver)])
+    first = residuals[0]
+    shares = residuals @ first / (first @ first)
+    off = np.linalg.norm(residuals - np.outer(shares, first), axis=1) / np.linalg.norm(first)
+    assert (off.max() <= 1e-11 and shares.min() >= -1e-11 and shares.max() <= 1 + 1e-11) == holds
+
+
+def in_neighbourhood(states):
+    first = np.linalg.norm(residual(states[0])) / states[0].mu
+    for state in states:
+        x, _, s = variables(state)
+        mu = x @ s / N
+        if not (x * s).min() >= (1 - METHOD.gamma) * mu * (1 - 1e-9) > 0:
+            return False
+        if np.linalg.norm(residual(state)) > first * mu * (1 + 1e-9) + 1e-10:
+            return False
+    return True
+
+
+def test_every_iterate_is_in_the_neighbourhood(states):
+    assert in_neighbourhood(states) and states[-1].mu < 1e-2 * states[0].mu
+
+
+def test_a_wider_neighbourhood_is_noticed():
+    assert not in_neighbourhood(run(LongStep(sigma=0.3, gamma=0.999, start="ones"), ROUGH))
+
+
+def test_first_root_against_numpy():
+    c, b, a = np.random.default_rng(0).normal(size=(3, 500))
+    for rate, *coefficients in zip(
+        np.asarray(long_step._first_root_rate(abs(c), b, a)), a, b, abs(c), strict=True
+    ):
+        roots = [root.real for root in np.roots(coefficients) if root.imag == 0 and root.real > 0]
+        assert rate == pytest.approx(1 / min(roots, default=np.inf))
+
+
+def test_a_feasible_start_stays_feasible():
+    random = np.random.default_rng(0)
+    x, y, s = 0.5 + random.random(N), random.normal(size=M), 0.5 + random.random(N)
+    lp = jaxipm.LP.standard(A, A @ x, A.T @ y + s)
+    solution = jaxipm.solve(
+        lp, KEY, LongStep(), Sketched("gaussian"), start=(x, y, s), history=True
+    )
+    assert_optimal(lp, solution)
+    assert max(solution.history.primal_residual.max(), solution.history.dual_residual.max()) < 1e-11
+    outside = jaxipm.solve(
+        lp, KEY, LongStep(), Sketched("gaussian"), start=(-x, y, s), history=True
+    )
+    assert outside.status == Status.INVALID_INPUT
+
+
+def test_stopping_on_mu_alone_tells_the_truth():
+    loose, strict = (
+        jaxipm.solve(LP, method=LongStep(stop_mu=1e-6), tol=tol, history=True)
+        for tol in (0.1, 1e-8)
+    )
+    mu = loose.history.mu[: loose.stats.steps]
+    assert mu[-1] <= 1e-6 < mu[-2] and loose.stats.steps == strict.stats.steps
+    assert (loose.status, strict.status) == (Status.OPTIMAL, Status.MAX_STEPS)
+
+
+def test_the_recipe_as_written_is_infeasible():
+    def status(key, feasible):
+        return jaxipm.solve(models.random_lp(key, 12, 40, feasible=feasible)).status
+
+    keys = jax.random.split(KEY, 10)
+    assert (jax.vmap(lambda key: status(key, False))(keys) == int(Status.INFEASIBLE)).all()
+    assert (jax.vmap(lambda key: status(key, True))(keys) == 0).all()

@@ -1,0 +1,57 @@
+"""Public data against their reference values. `benchmarks.netlib` runs the whole of Netlib."""
+
+import warnings
+
+import jax
+import numpy as np
+import pytest
+
+import jaxipm
+from benchmarks.problems import references, svm_data
+from jaxipm import models
+from tests.support import KEY, assert_infeasible
+
+pytestmark = pytest.mark.usefixtures("data", "optimised")
+
+
+@pytest.mark.parametrize("name", ["ARCENE", "TOX-171", "Prostate-GE", "leukemia"])
+def test_dense_svm_by_the_sketch(name):
+    X, labels, objective = svm_data(name)
+    lp = models.l1_svm(X, labels)
+    direct_steps = int(jaxipm.solve(lp).stats.steps)
+    for key in jax.random.split(KEY, 10):
+        solution = jax.jit(jaxipm.solve)(lp, key=key, linear_solver=jaxipm.Sketched())
+        assert solution.success and solution.objective == pytest.approx(objective, rel=1e-6)
+        assert int(solution.stats.inner_steps) <= 10 * int(solution.stats.steps)
+        assert int(solution.stats.steps) <= 1.2 * direct_steps
+
+
+def test_dexter():
+    X, labels, objective = svm_data("DEXTER")
+    solution = jaxipm.solve(models.l1_svm(X, labels), KEY, linear_solver=jaxipm.Sketched())
+    assert solution.success and solution.objective == pytest.approx(objective, rel=1e-6)
+
+
+def test_arcene_in_float32():
+    X, labels, objective = svm_data("ARCENE")
+    solution = jaxipm.solve(models.l1_svm(X.astype(np.float32), labels), KEY)
+    assert solution.x.dtype == np.float32
+    assert solution.success and solution.objective == pytest.approx(objective, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *(f"netlib/{name}" for name in ("afiro", "brandy", "etamacro", "sc205", "pilot4")),
+        *(f"netlib-infeasible/{name}" for name in ("klein1", "pilot4i")),
+    ],
+)
+def test_netlib(data, name):
+    with warnings.catch_warnings(action="ignore"):
+        lp = jaxipm.read(data / f"{name}.mps.gz").lp
+    solution, expected = jaxipm.solve(lp), references()[f"{name}.mps.gz"]
+    if expected["status"] == "infeasible":
+        assert_infeasible(lp, solution)
+    else:
+        assert solution.success
+        assert solution.objective == pytest.approx(float(expected["objective"]), rel=1e-6)

@@ -1,0 +1,117 @@
+"""Statuses and certificates."""
+
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxipm
+from jaxipm import LP, Status
+from tests.support import CHECKS, KEY, assert_infeasible, planted, solve_all
+
+HARD_CASES = json.loads((Path(__file__).parent / "data" / "hard_cases.json").read_text())
+
+
+@pytest.mark.parametrize("case", HARD_CASES, ids=lambda case: case["name"])
+def test_hard_case(case):
+    result = jaxipm.linprog(
+        **{name: case[name] for name in ("c", "A_ub", "b_ub", "A_eq", "b_eq", "bounds")}
+    )
+    status = Status[case["status"].upper()]
+    assert result.status == status
+    if status == Status.OPTIMAL:
+        assert result.fun == pytest.approx(case["objective"], rel=1e-7, abs=1e-7)
+    n, b_ub, b_eq = len(case["c"]), case["b_ub"] or [], case["b_eq"] or []
+    A = np.reshape((case["A_ub"] or []) + (case["A_eq"] or []), (-1, n))
+    lower, upper = zip(*case["bounds"], strict=True)
+    CHECKS[status](
+        LP(case["c"], A, [None] * len(b_ub) + b_eq, b_ub + b_eq, lower, upper), result.solution
+    )
+
+
+def disguised(seed, c, A, row_lower, row_upper, lower, upper):
+    """The same LP with three rows repeated, in another order, and in units up to 1e3 apart."""
+    random = np.random.default_rng(seed)
+    m, n = A.shape
+    rows = random.permutation(np.concatenate([np.arange(m), random.integers(0, m, 3)]))
+    columns = random.permutation(n)
+    r, s = 10 ** random.uniform(-3, 3, m + 3), 10 ** random.uniform(-3, 3, n)
+    scaled = r[:, None] * A[rows][:, columns] * s
+    return (
+        c[columns] * s,
+        scaled,
+        r * row_lower[rows],
+        r * row_upper[rows],
+        lower[columns] / s,
+        upper[columns] / s,
+    )
+
+
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [
+        ((8, 20), {}),
+        ((20, 8), {}),
+        ((5, 80), {"key": KEY, "linear_solver": jaxipm.Sketched()}),
+        ((8, 20), {"method": jaxipm.LongStep()}),
+    ],
+)
+def test_planted_status_survives_scaling_permutation_and_duplicates(shape, options):
+    cases = [(seed, status) for seed in range(20) for status in CHECKS]
+    problems = [
+        disguised(seed, *planted(seed, *shape, status, density=(1, 0.4)[seed % 2]))
+        for seed, status in cases
+    ]
+    for (_, status), data, solution in zip(
+        cases, problems, solve_all(problems, **options), strict=True
+    ):
+        CHECKS[status](LP(*data), solution)
+
+
+def test_a_ray_alone_is_not_unbounded():
+    problems = []
+    for seed in range(12):
+        c, A, *limits = planted(seed, 11, 20, Status.INFEASIBLE)
+        extra = (-1.0, 0, np.inf)  # A variable in no row, which lowers the cost for ever.
+        c, lower, upper = (np.append(v, e) for v, e in zip((c, *limits[2:]), extra, strict=True))
+        problems.append((c, np.pad(A, ((0, 0), (0, 1))), *limits[:2], lower, upper))
+    for data, solution in zip(problems, solve_all(problems), strict=True):
+        assert_infeasible(LP(*data), solution)
+
+
+def test_crossed_limits():
+    lp = LP([1, 1], [[1, 1]], 0, 5, [0, 2], [1, 1])
+    solution = jaxipm.solve(lp)
+    assert solution.certificate.crossed
+    assert_infeasible(lp, solution)
+
+
+@pytest.mark.parametrize("factor", [2.0, 4.0, 10.0])
+def test_a_distant_solution_is_not_called_infeasible(factor):
+    # x[0] >= 1 and x[k + 1] >= factor x[k]. Its dual is nearly a Farkas certificate.
+    n = 12
+    A = np.eye(n) - factor * np.eye(n, k=-1)
+    solution = jaxipm.solve(LP(np.eye(n)[-1], A, np.eye(n)[0], None))
+    assert solution.success
+    assert solution.objective == pytest.approx(factor ** (n - 1), rel=1e-6)
+
+
+def test_an_unreachable_tolerance_is_admitted():
+    with pytest.warns(UserWarning, match="beyond float32"):
+        solution = jaxipm.solve(LP(*(v.astype("float32") for v in planted(0, 8, 20))), tol=1e-10)
+    assert solution.status == Status.NUMERICAL_TROUBLE
+    assert solution.objective == pytest.approx(jaxipm.solve(LP(*planted(0, 8, 20))).objective, 1e-4)
+
+
+def test_float32_never_gives_a_wrong_status():
+    cases = [(seed, status) for seed in range(40) for status in CHECKS]
+    problems = [jax.tree.map(np.float32, planted(seed, 8, 20, status)) for seed, status in cases]
+    found = [int(solution.status) for solution in solve_all(problems)]
+    right = [got == status for got, (_, status) in zip(found, cases, strict=True)]
+    assert all(
+        ok or got in (Status.NUMERICAL_TROUBLE, Status.MAX_STEPS)
+        for ok, got in zip(right, found, strict=True)
+    )
+    assert np.mean(right) >= 0.9
