@@ -113,12 +113,12 @@ def piqp_loop(A: np.ndarray, b: np.ndarray, c: np.ndarray) -> Timing:
     return median_time(lambda: np.array(list(map(one, matrices, b, c))), repeats=3, budget=2)
 
 
-# Each with the number of LPs that it gets at the largest size. The slow ones get fewer.
-PEERS: dict[str, tuple[Callable[..., Timing], int]] = {
-    "qpax": (vmapped(qpax_one), 64),
-    "MPAX": (vmapped(mpax_one), 32),
-    "linrax": (vmapped(linrax_one), 64),
-    "Moreau, IPM": (moreau_batch("ipm"), 1024),
-    "Moreau, active set": (moreau_batch("active_set"), 1024),
-    "PIQP, dense": (piqp_loop, 1024),
+# Each with the number of LPs that it gets at the three sizes. The slow ones get fewer.
+PEERS: dict[str, tuple[Callable[..., Timing], tuple[int, int, int]]] = {
+    "qpax": (vmapped(qpax_one), (1024, 1024, 64)),
+    "MPAX": (vmapped(mpax_one), (1024, 64, 16)),
+    "linrax": (vmapped(linrax_one), (1024, 1024, 64)),
+    "Moreau, IPM": (moreau_batch("ipm"), (1024, 1024, 256)),
+    "Moreau, active set": (moreau_batch("active_set"), (1024, 1024, 256)),
+    "PIQP, dense": (piqp_loop, (1024, 1024, 1024)),
 }

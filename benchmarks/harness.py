@@ -1,11 +1,12 @@
 """Timing and tables."""
 
 import argparse
+import functools
 import multiprocessing
 import os
 import statistics
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -53,14 +54,27 @@ def median_time(function: Callable[[], Any], repeats: int = 5, budget: float = 5
     return Timing(result, statistics.median(times))
 
 
+def interleaved(
+    calls: Sequence[tuple[Callable, tuple]], repeats: int = 11, budget: float = 5.0
+) -> list[Timing]:
+    """Compile each (function, arguments), then time them in turns, so that drift hits all alike."""
+    ready, results, compile_seconds = [], [], []
+    for function, args in calls:
+        args = jax.block_until_ready(jax.device_put(args))
+        began = time.perf_counter()
+        ready.append(functools.partial(jax.jit(function).lower(*args).compile(), *args))
+        compile_seconds.append(time.perf_counter() - began)
+    rounds: list[list[float]] = []
+    while len(rounds) < repeats and sum(map(sum, rounds)) < budget:
+        results, seconds, _ = zip(*(median_time(call, repeats=1) for call in ready), strict=True)
+        rounds.append(seconds)
+    medians = map(statistics.median, zip(*rounds, strict=True))
+    return list(map(Timing, jax.device_get(results), medians, compile_seconds))
+
+
 def compiled_time(function: Callable, *args: Any, repeats: int = 11, budget: float = 5.0) -> Timing:
     """Trace and compile `function`, then time it on data that are already on the device."""
-    args = jax.block_until_ready(jax.device_put(args))
-    began = time.perf_counter()
-    compiled = jax.jit(function).lower(*args).compile()
-    compile_seconds = time.perf_counter() - began
-    timing = median_time(lambda: compiled(*args), repeats, budget)
-    return Timing(jax.device_get(timing.result), timing.seconds, compile_seconds)
+    return interleaved([(function, args)], repeats, budget)[0]
 
 
 def in_new_process(function: Callable, *args: Any, limit: float) -> Any:
@@ -97,8 +111,3 @@ def digits(value: float) -> str:
 def times(ratio: float) -> str:
     """A ratio."""
     return f"{ratio:.1f}x" if ratio >= 3 else f"{ratio:.2f}x"
-
-
-def geometric_mean(ratios: Iterable[float]) -> str:
-    """The typical ratio."""
-    return times(statistics.geometric_mean(ratios))

@@ -153,11 +153,11 @@ CHECKS = {
 }
 
 
-def run_python(*arguments, timeout=300):
+def run_python(*arguments, timeout=300, prefix=()):
     """Run a fresh interpreter, with JAX's own defaults, and return what it printed."""
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     done = subprocess.run(
-        [sys.executable, *arguments],
+        [*prefix, sys.executable, *arguments],
         capture_output=True,
         text=True,
         timeout=timeout,

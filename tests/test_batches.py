@@ -99,7 +99,8 @@ one_kernel.available = lambda: False  # So that LAPACK is called.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)
 layer = jax.vmap(lambda A, b, c: jaxipm.layer(jaxipm.LP.standard(A, b, c), 0.1))
-both = jax.jit(jax.value_and_grad(lambda p, q: (layer(*p) ** 2).sum() + (layer(*q) ** 2).sum(), (0, 1)))
+loss = lambda p, q: (layer(*p) ** 2).sum() + (layer(*q) ** 2).sum()
+both = jax.jit(jax.value_and_grad(loss, (0, 1)))
 data = dense_family(48, 144, 16, 0), dense_family(48, 144, 16, 1)
 print(len({float(jax.block_until_ready(both(*data))[0]) for _ in range(12)}))
 """

@@ -1,8 +1,10 @@
 """Meshes, several processes, and lowering for accelerators."""
 
+import os
 import re
-import socket
-from concurrent.futures import ThreadPoolExecutor
+import shutil
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +13,8 @@ import pytest
 
 import jaxipm
 from benchmarks.problems import dense_family
-from tests.support import KEY, ROOT, reference, run_python
+from docs.distributed import COLUMNS, load_columns, right_side
+from tests.support import KEY, ROOT, assert_optimal, run_python
 
 
 @pytest.mark.parametrize("check", ["batch", "columns"])
@@ -21,21 +24,18 @@ def test_on_four_devices(check, axis_type):
 
 
 def test_two_processes_match_one():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    script = str(ROOT / "docs" / "distributed.py")
-    with ThreadPoolExecutor(2) as pool:
-        printed = list(
-            pool.map(lambda rank: run_python(script, f"127.0.0.1:{port}", "2", str(rank)), range(2))
-        )
-    from docs.distributed import COLUMNS, load_columns, right_side
-
+    isolated = ["unshare", "-n", "-u", *(["-r"] if sys.platform == "linux" and os.getuid() else [])]
+    if not shutil.which("unshare") or subprocess.run([*isolated, "true"]).returncode:
+        pytest.skip("needs unshare, to keep the processes on loopback")
+    printed = run_python(
+        "-m", "tests.on_loopback", str(ROOT / "docs/distributed.py"), prefix=isolated
+    )
     A, c = load_columns(0, COLUMNS)
-    expected = reference(jaxipm.LP.standard(A, right_side(), c))
-    for text in printed:
-        status, objective = re.search(r"status (\d), objective (\S+)", text).groups()
-        assert status == "0" and float(objective) == pytest.approx(expected, rel=1e-7)
+    lp = jaxipm.LP.standard(A, right_side(), c)
+    alone = jaxipm.solve(lp, KEY, linear_solver=jaxipm.Sketched())
+    assert_optimal(lp, alone)
+    objectives = [float(text) for text in re.findall(r"status 0, objective ([-\d.e]+)", printed)]
+    assert objectives == pytest.approx([float(alone.objective)] * 2, rel=1e-7)
 
 
 @pytest.mark.parametrize("smoothing", [None, 0.1])

@@ -11,7 +11,7 @@ import pytest
 import jaxipm
 from benchmarks.problems import dense_family
 from jaxipm import LP, Status
-from tests.support import KEY, assert_optimal, member, planted, run_python, solve_all
+from tests.support import KEY, assert_optimal, member, planted, reference, run_python, solve_all
 
 SKETCHED = {"key": KEY, "linear_solver": jaxipm.Sketched()}
 
@@ -75,7 +75,7 @@ def test_history_and_live_table(capfd):
     steps, history = int(solution.stats.steps), solution.history
     assert history.inner_steps.sum() == solution.stats.inner_steps > 0
     assert (history.mu[:steps] > 0).all() and not history.mu[steps:].any()
-    assert history.objective[steps - 1] == pytest.approx(solution.objective)
+    assert history.objective[steps - 1] == pytest.approx(float(solution.objective))
     lines = capfd.readouterr().out.splitlines()[1:]
     assert [int(line.split()[0]) for line in lines] == list(range(1, steps + 1))
     np.testing.assert_allclose([float(line.split()[2]) for line in lines], history.mu[:steps], 1e-2)
@@ -115,7 +115,7 @@ def test_far_off_bounds_are_harmless():
         data = planted(seed, 6, 20)
         boxed = jaxipm.solve(LP(*data[:2], *(np.clip(v, -1e12, 1e12) for v in data[2:])))
         assert boxed.success
-        assert boxed.objective == pytest.approx(jaxipm.solve(LP(*data)).objective, rel=1e-7)
+        assert boxed.objective == pytest.approx(reference(LP(*data)), rel=1e-7)
 
 
 def test_warm_start_saves_steps_and_changes_nothing_else():

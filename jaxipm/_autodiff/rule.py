@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxipm._autodiff.central_path import path_tangent
 from jaxipm._autodiff.optimal_face import face_tangent
@@ -46,10 +47,10 @@ def _solve(
     return scheduled(run, settings.linear_solver, as_operator(lp.A))(lp, scaling, smoothing, inputs)
 
 
-@_solve.defjvp
+@functools.partial(_solve.defjvp, symbolic_zeros=True)
 def _solve_jvp(settings: Settings, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     lp, smoothing, scaling, inputs = primals
-    lp_dot, smoothing_dot = tangents[:2]
+    lp_dot, smoothing_dot = jax.tree.map(_written_out, primals[:2], tangents[:2])
     # Calling the rule's own function again is what gives the higher derivatives.
     solution, point = _solve(settings, lp, smoothing, scaling, inputs)
     ok = solution.success
@@ -97,5 +98,9 @@ def _without_nan(v: Array) -> Array:
     return jnp.where(jnp.isnan(v), 0, v)
 
 
+def _written_out(v: Array, tangent: Any) -> Any:
+    return zero_from_primal(v) if isinstance(tangent, SymbolicZero) else tangent
+
+
 def _zero_tangent(v: Array) -> Any:
-    return jax.custom_derivatives.zero_from_primal(v, symbolic_zeros=True)
+    return zero_from_primal(v, symbolic_zeros=True)

@@ -4,11 +4,12 @@ A solve is a sequence of attempts, all by the same loop on different data:
 
     WARM      from the user's earlier solution. Any failure hands over to COLD.
     COLD      from the method's own start. Nearly every solve ends here.
-    FEASIBLE  with no cost: finds a feasible point, or proves that there is none.
+    CONFIRM   without the cost, after a ray was found: a feasible point makes it UNBOUNDED.
+    FEASIBLE  without the cost, after a stall: finds a feasible point, or proves there is none.
     RETRY     the whole problem again, with more regularisation.
     RAY       with all limits zero: finds an improving ray, if there is one.
 
-The last three start much farther out than the first two.
+The last three start much farther out, since short steps mostly mean that the start was too small.
 """
 
 import dataclasses
@@ -18,12 +19,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import by_precision
+from jaxipm._base.reductions import reduce_all
 from jaxipm._ipm.certificates import farkas_vector, improving_ray
 from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.state import State
 from jaxipm._problem.solution import Status
 
-WARM, COLD, FEASIBLE, RETRY, RAY = range(5)
+WARM, COLD, CONFIRM, FEASIBLE, RETRY, RAY = range(6)
 RUNNING = -1
 
 
@@ -32,23 +34,32 @@ class Verdict(NamedTuple):
 
     status: Array
     attempt: Array
-    farkas: Array  # zero until one is found
+    farkas: Array  # the last candidate that held at least approximately, or zero
     ray: Array  # likewise
+    has_ray: Array
+
+
+def seeks_point(attempt: Array) -> Array:
+    """Whether this attempt wants no more than a feasible point."""
+    return (attempt == CONFIRM) | (attempt == FEASIBLE)
 
 
 def seeks_optimum(attempt: Array) -> Array:
     """Whether this attempt solves the user's own problem."""
-    return (attempt != FEASIBLE) & (attempt != RAY)
+    return ~seeks_point(attempt) & (attempt != RAY)
 
 
 def variant(problem: Problem, attempt: Array) -> Problem:
     """The problem that this attempt solves."""
-    damping = (
-        jnp.where(attempt == RETRY, by_precision(problem.c.dtype, 10.0, 1e4), 1) * problem.damping
-    )
-    return dataclasses.replace(
-        problem.keeping(cost=attempt != FEASIBLE, limits=attempt != RAY), damping=damping
-    )
+    boost = jnp.where(attempt == RETRY, by_precision(problem.c.dtype, 10.0, 1e4), 1)
+    kept = problem.keeping(cost=~seeks_point(attempt), limits=attempt != RAY)
+    return dataclasses.replace(kept, damping=boost * problem.damping)
+
+
+def magnification(problem: Problem, attempt: Array) -> Array:
+    """How much farther out than usual this attempt starts."""
+    dtype = problem.c.dtype
+    return jnp.where(attempt >= FEASIBLE, by_precision(dtype, 30.0, 1e4), 1).astype(dtype)
 
 
 def review(
@@ -60,30 +71,29 @@ def review(
     tol: Array,
 ) -> Verdict:
     """Try `candidate`, an (x, y) that may be diverging, as a proof, and pick the next attempt."""
-    ray_proof, farkas_proof = (
-        improving_ray(problem, candidate[0], tol),
-        farkas_vector(problem, candidate[1], tol),
-    )
-    warm, seeking_point, seeking_ray = (old.attempt == attempt for attempt in (WARM, FEASIBLE, RAY))
+    ray_proof = improving_ray(problem, candidate[0], tol)
+    farkas_proof = farkas_vector(problem, candidate[1], tol)
+    attempt, warm = old.attempt, old.attempt == WARM
+    found_point = seeks_point(attempt) & (state.errors[0] <= tol)
+    no_point, no_ray = stalled & ~found_point & (attempt == FEASIBLE), stalled & (attempt == RAY)
+
     farkas = jnp.where(
         farkas_proof.exact | farkas_proof.approximate, farkas_proof.vector, old.farkas
     )
-    found_point = seeking_point & (state.errors[0] <= tol)
-    no_point = seeking_point & stalled & ~found_point
-    infeasible = (
-        ~warm & (old.attempt <= FEASIBLE) & (farkas_proof.exact | (no_point & (farkas != 0).any()))
-    )
-    improves = (
-        ~warm & ~seeking_point & (ray_proof.exact | (seeking_ray & stalled & ray_proof.approximate))
-    )
-    ray = jnp.where(improves, ray_proof.vector, old.ray)
+    infeasible = ~warm & (attempt <= FEASIBLE) & (farkas_proof.exact | (no_point & _any(farkas)))
+    ray = jnp.where(ray_proof.exact | ray_proof.approximate, ray_proof.vector, old.ray)
+    has_ray = old.has_ray | ray_proof.exact | (no_ray & _any(ray))
     # A ray alone proves nothing: the problem may be infeasible as well.
-    unbounded = (found_point | (old.attempt > FEASIBLE)) & (ray != 0).any()
-    status = jnp.where(
-        no_point | (seeking_ray & stalled), int(Status.NUMERICAL_TROUBLE), old.status
-    )
+    unbounded = has_ray & (found_point | (attempt > FEASIBLE))
+
+    status = jnp.where(no_point | no_ray, int(Status.NUMERICAL_TROUBLE), old.status)
     status = jnp.where(unbounded, int(Status.UNBOUNDED), status)
     status = jnp.where(infeasible, int(Status.INFEASIBLE), status)
-    hopeless_warm = warm & (farkas_proof.exact | ray_proof.exact)
-    moves_on = (status == RUNNING) & (stalled | improves | found_point | hopeless_warm)
-    return Verdict(status, old.attempt + moves_on.astype(jnp.int32), farkas, ray)
+    over = stalled | found_point | (has_ray & (attempt <= COLD)) | (warm & farkas_proof.exact)
+    following = jnp.where((attempt == COLD) & ~has_ray, FEASIBLE, attempt + 1)
+    attempt = jnp.where(over & (status == RUNNING), following, attempt)
+    return Verdict(status, attempt, farkas, ray, has_ray & ~warm)
+
+
+def _any(v: Array) -> Array:
+    return reduce_all(v.dtype, maxima=[[jnp.abs(v)]])[0] > 0

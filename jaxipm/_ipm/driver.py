@@ -1,33 +1,38 @@
 """The one loop: step until the point is optimal, a proof turns up, or nothing improves any more."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm._base.numerics import by_precision, finite_or_zero, inner, select, update_if
+from jaxipm._base.numerics import finite_or_zero, inner, select, update_if
 from jaxipm._base.records import options
 from jaxipm._ipm.attempts import (
     COLD,
-    FEASIBLE,
     RUNNING,
     WARM,
     Verdict,
+    magnification,
     review,
     seeks_optimum,
+    seeks_point,
     variant,
 )
 from jaxipm._ipm.iterate import Iterate
 from jaxipm._ipm.method import Method, describe
+from jaxipm._ipm.predictor_corrector import PredictorCorrector
 from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.report import report_step
 from jaxipm._ipm.scaling import Scaling
 from jaxipm._ipm.start import given_start, warm_start
-from jaxipm._ipm.state import State, gap_yardstick, worst
+from jaxipm._ipm.state import State, errors_after_rounding, gap_yardstick, worst
 from jaxipm._linear.system import LinearSolver
 from jaxipm._problem.lp import LP
 from jaxipm._problem.solution import Certificate, Solution, Stats, Status, StepInfo
+
+T = TypeVar("T")
 
 # An error has made progress when it falls below this fraction of its lowest value so far.
 _PROGRESS = 0.9
@@ -83,10 +88,24 @@ def drive(
     def step(old: _Carry) -> _Carry:
         verdict, before = old.now.verdict, old.now.state
         key = None if inputs.key is None else jax.random.fold_in(inputs.key, old.steps)
-        move = method._advance(
-            variant(problem, verdict.attempt), before, settings.linear_solver, key, tol
+        current, running = variant(problem, verdict.attempt), verdict.status == RUNNING
+        move = _by_attempt(
+            method,
+            verdict.attempt,
+            lambda m: m._advance(current, before, settings.linear_solver, key, tol),
         )
-        state, info, running = move.state, describe(problem, move), verdict.status == RUNNING
+        # Under vmap a finished member still runs this body, and must not hold up the others.
+        primal, dual, gap = move.state.errors
+        nearly = (
+            running
+            & (jnp.maximum(primal, dual) > tol)
+            & ((gap <= tol) | seeks_point(verdict.attempt))
+        )
+        errors = update_if(
+            nearly, lambda _: errors_after_rounding(current, move.state), move.state.errors
+        )
+        state = move.state._replace(errors=errors)
+        info = describe(problem, move._replace(state=state))
         if settings.verbose:
             report_step(running, old.steps, verdict.attempt, info)
 
@@ -97,7 +116,6 @@ def drive(
         now = now._replace(
             verdict=verdict._replace(status=jnp.where(optimal, int(Status.OPTIMAL), status))
         )
-        # Under vmap a finished member still runs this body, and must not hold up the others.
         doubtful = running & ~finished & _doubtful(problem, now)
         now = update_if(
             doubtful, lambda now: _reconsider(method, problem, now, before, old.steps, inputs), now
@@ -105,8 +123,9 @@ def drive(
 
         better = seeks_optimum(verdict.attempt) & (worst(state.errors) < worst(old.best[2]))
         # An unbounded problem returns a feasible point, from which its ray starts.
-        feasible = (verdict.attempt == FEASIBLE) & (state.errors[0] <= tol)
-        better |= finished | (feasible & (now.verdict.status == int(Status.UNBOUNDED)))
+        better |= finished | (
+            seeks_point(verdict.attempt) & (now.verdict.status == int(Status.UNBOUNDED))
+        )
         history = jax.tree.map(
             lambda log, v: jnp.where(jnp.arange(log.size, dtype=jnp.int32) == old.steps, v, log),
             old.history,
@@ -119,6 +138,14 @@ def drive(
         lambda carry: carry.now.verdict.status == RUNNING, step, _first(settings, problem, inputs)
     )
     return _solution(problem, last), last.now.state.point
+
+
+def _by_attempt(method: Method, attempt: Array, act: Callable[[Method], T]) -> T:
+    """The searches for a proof go by the default method, whose iterates diverge quickly."""
+    default = PredictorCorrector()
+    if method == default:
+        return act(method)
+    return lax.cond(seeks_optimum(attempt), lambda: act(method), lambda: act(default))
 
 
 def _first(settings: Settings, problem: Problem, inputs: Inputs) -> _Carry:
@@ -134,7 +161,9 @@ def _first(settings: Settings, problem: Problem, inputs: Inputs) -> _Carry:
     status = jnp.where(problem.crossed, int(Status.INFEASIBLE), status)
     status = jnp.where(valid, status, int(Status.INVALID_INPUT))
     attempt = jnp.int32(COLD if inputs.warm_start is None else WARM)
-    verdict = Verdict(status, attempt, jnp.zeros_like(state.y), jnp.zeros_like(state.x))
+    verdict = Verdict(
+        status, attempt, jnp.zeros_like(state.y), jnp.zeros_like(state.x), jnp.array(False)
+    )
     history = None
     if (length := settings.history_length) is not None:
         floats = [jnp.zeros(length, state.x.dtype)] * 7
@@ -153,16 +182,13 @@ def _keep_count(problem: Problem, old: _Attempt, state: State, tol: Array) -> _A
     """Note the progress of a step. Lowering an error that is within the tolerance is none."""
     primal, dual, gap = state.errors
     # The relative gap can stay near 1 for long while mu falls, so mu stands in for it.
-    centring, unfinished = (
-        state.mu,
-        (gap > tol) & (state.mu * problem.pairs > 1e-3 * tol * gap_yardstick(problem, state.cost)),
+    centring = state.mu
+    unfinished = (gap > tol) & (
+        centring * problem.pairs > 1e-3 * tol * gap_yardstick(problem, state.cost)
     )
     if problem.smoothing is not None:
-        smoothed = problem.smoothing > 0
-        centring, unfinished = (
-            jnp.where(smoothed, gap, centring),
-            jnp.where(smoothed, gap > tol, unfinished),
-        )
+        centring = jnp.where(problem.smoothing > 0, gap, centring)
+        unfinished = jnp.where(problem.smoothing > 0, gap > tol, unfinished)
     levels = jnp.stack([primal, dual, centring])
     progress = (levels < _PROGRESS * old.lowest) & jnp.stack([primal > tol, dual > tol, unfinished])
     idle_steps = jnp.where(progress[0] | progress[1] | progress[2], 0, old.idle_steps + 1)
@@ -192,9 +218,8 @@ def _reconsider(
     stalled |= warm & (now.steps_left <= 0)
     verdict = verdict._replace(status=jnp.where(warm, RUNNING, verdict.status))
     verdict = review(problem, verdict, candidate, state, stalled, inputs.tol)
-    # Short steps most often mean that the start was small beside the solution.
-    far = jnp.asarray(by_precision(state.x.dtype, 30.0, 1e4), state.x.dtype)
-    start = method._start(variant(problem, verdict.attempt), jnp.where(warm, 1, far))
+    following, magnify = variant(problem, verdict.attempt), magnification(problem, verdict.attempt)
+    start = _by_attempt(method, verdict.attempt, lambda m: m._start(following, magnify))
     restarted = _fresh(verdict, start, jnp.where(warm, inputs.max_steps, now.steps_left))
     return select(verdict.attempt != now.verdict.attempt, restarted, now._replace(verdict=verdict))
 

@@ -106,7 +106,7 @@ class LongStep(Method):
         )
         length = self._step_length(problem, state, direction, target > self.sigma * mu)
         # Step (g). The residuals shrink by exactly 1 - length.
-        new = evaluate(problem, moved(point, direction, length, length), state)
+        new = evaluate(problem, moved(point, direction, length, length))
         return Move(new._replace(memory=(1 - length) * state.memory), length, length, inner_steps)
 
     def _step_length(self, problem: Problem, state: State, d: Iterate, centring: Array) -> Array:

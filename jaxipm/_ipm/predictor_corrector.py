@@ -84,7 +84,7 @@ class PredictorCorrector(Method):
         primal_step, dual_step = (
             jnp.where(poison == 0, fraction / jnp.maximum(rate, fraction), 0) for rate in rates
         )
-        new = evaluate(problem, moved(point, direction, primal_step, dual_step), state)
+        new = evaluate(problem, moved(point, direction, primal_step, dual_step))
         return Move(new, primal_step, dual_step, predictor_steps + corrector_steps)
 
 

@@ -184,11 +184,19 @@ class Problem:
         return self.columns, self.rows
 
     def keeping(self, cost: Array, limits: Array) -> "Problem":
-        """The problem with its cost, or its finite limits, set to zero where the flag is false."""
+        """The problem without its cost, or with its finite limits at zero, where a flag is false.
+
+        In place of the cost comes a pull towards the bounds, which cannot be unbounded. With no
+        cost at all, x would drift so far out that rounding hid its feasibility.
+        """
+        pull = sum(
+            jnp.where(side.mask, side.sign * self.dual_size, 0)
+            for side in self.sides[: self.column_sides]
+        )
         columns, rows = (block.homogeneous_unless(limits) for block in self.blocks)
         return dataclasses.replace(
             self,
-            c=jnp.where(cost, self.c, 0),
+            c=jnp.where(cost, self.c, pull / self.columns.scale),
             columns=columns,
             rows=rows,
             sides=tuple(

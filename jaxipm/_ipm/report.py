@@ -3,11 +3,12 @@
 import jax
 from jax import Array
 
-from jaxipm._ipm.attempts import FEASIBLE, RAY, RETRY
+from jaxipm._ipm.attempts import CONFIRM, FEASIBLE, RAY, RETRY
 from jaxipm._problem.solution import StepInfo
 
 _HEADER = "step        objective         mu     primal       dual        gap    lengths  inner"
 _NOTES = {
+    CONFIRM: "  seeking a feasible point",
     FEASIBLE: "  seeking a feasible point",
     RETRY: "  second try",
     RAY: "  seeking an improving ray",

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import by_precision, epsilon
+from jaxipm._base.numerics import by_precision
 from jaxipm._base.reductions import reduce_all
 from jaxipm._ipm.iterate import (
     Iterate,
@@ -18,7 +18,7 @@ from jaxipm._ipm.iterate import (
     signed,
     spread,
 )
-from jaxipm._ipm.problem import Problem
+from jaxipm._ipm.problem import Problem, Side
 from jaxipm._linear.system import Accuracy
 
 
@@ -69,7 +69,7 @@ def worst(errors: Array) -> Array:
     return jnp.maximum(jnp.maximum(errors[0], errors[1]), errors[2])
 
 
-def evaluate(problem: Problem, point: Iterate, before: State | None = None) -> State:
+def evaluate(problem: Problem, point: Iterate) -> State:
     """Measure `point`. Both products are computed afresh, so no error builds up in them.
 
     x is put within its bounds, and each inequality row gets the y that its multipliers imply.
@@ -79,9 +79,7 @@ def evaluate(problem: Problem, point: Iterate, before: State | None = None) -> S
     y = rows.where_pinned(point.y, per_block(problem, signed(problem, point.z))[1])
     point, Ax = point._replace(x=x, y=y), problem.A.matvec(x)
     r = residuals(problem, point, Ax, problem.c - problem.A.rmatvec(y))
-    # Taking the sizes from the step before lets one reduction do all the work.
-    sizes = (problem.primal_size, problem.dual_size) if before is None else before.sizes
-    primal, dual = _yardsticks(problem, Ax, sizes)
+    primal, dual = _yardsticks(problem, Ax)
 
     products, cost, dual_term, primal_term, x_size, y_size, *errors = reduce_all(
         x.dtype,
@@ -96,7 +94,7 @@ def evaluate(problem: Problem, point: Iterate, before: State | None = None) -> S
             [jnp.abs(y) * rows.scale],
             [jnp.abs(Ax - rows.clip(Ax)) / primal],
             [jnp.abs(r.dual) / dual],
-            _off_centre(problem, point, r, sizes[0]),
+            _off_centre(problem, point, r),
         ],
     )
     # The duality gap is the sum of these three terms. None may hide behind another's sign.
@@ -117,7 +115,7 @@ def evaluate(problem: Problem, point: Iterate, before: State | None = None) -> S
 
 def accuracy(problem: Problem, state: State, tol: Array, energy: Array) -> Accuracy:
     """Ask the linear solver for errors well below both the residuals now and the tolerance."""
-    primal, dual = _yardsticks(problem, state.Ax, state.sizes)
+    primal, dual = _yardsticks(problem, state.Ax)
     least = by_precision(tol.dtype, 0.1, 0.01) * tol
     return Accuracy(
         dual * jnp.maximum(least, 1e-3 * state.errors[1]),
@@ -132,34 +130,56 @@ def gap_yardstick(problem: Problem, cost: Array) -> Array:
     return jnp.minimum(1, problem.primal_size * problem.dual_size) + objective
 
 
-def _yardsticks(problem: Problem, Ax: Array, sizes: tuple[Array, Array]) -> tuple[Array, Array]:
+def errors_after_rounding(problem: Problem, state: State) -> Array:
+    """Judge each residual by the terms of its own sum too, since they limit how small it can get.
+
+    This takes two more passes over A, so it is for a point that is optimal in all else.
+    """
+    squares, Ax = problem.A.squared(), state.Ax
+    # 16 and 4500 epsilons, over the default tolerance
+    share = by_precision(Ax.dtype, 2e-2, 1e-4)
+    terms = (
+        share * jnp.sqrt(squares.matvec(state.x**2)),
+        share * jnp.sqrt(squares.rmatvec(state.y**2)),
+    )
+    primal, dual = _yardsticks(problem, Ax, *terms)
+    errors = reduce_all(
+        Ax.dtype,
+        maxima=[
+            [jnp.abs(Ax - problem.rows.clip(Ax)) / primal],
+            [jnp.abs(state.residuals.dual) / dual],
+        ],
+    )
+    return jnp.stack([*errors, state.errors[2]])
+
+
+def _yardsticks(
+    problem: Problem, Ax: Array, row_terms: Array | float = 0.0, column_terms: Array | float = 0.0
+) -> tuple[Array, Array]:
     """What the (m,) primal and the (n,) dual residuals are divided by.
 
     Each entry is judged by its own limit or cost, plus 1, or plus its natural size if that is
-    smaller. Rounding in a large sum may lift that, but never beyond 1 + the largest limit or cost.
+    smaller. The terms may lift that, but never beyond 1 + the largest limit or cost.
     """
-    columns, rows = problem.columns.scale, problem.rows.scale
-    rounding = by_precision(
-        Ax.dtype, 2e-2, 1e-4
-    )  # 16 and 4500 epsilons, over the default tolerance
-    primal = jnp.minimum(1, problem.primal_size * rows) + rounding * sizes[0] * rows
-    dual = jnp.minimum(1, problem.dual_size / columns) + rounding * sizes[1] / columns
+    primal = jnp.minimum(1, problem.primal_size * problem.rows.scale) + row_terms
+    dual = jnp.minimum(1, problem.dual_size / problem.columns.scale) + column_terms
     return (
         jnp.minimum(primal + jnp.abs(problem.rows.clip(Ax)), 1 + problem.largest_limit),
         jnp.minimum(dual + jnp.abs(problem.c), 1 + problem.largest_cost),
     )
 
 
-def _off_centre(problem: Problem, point: Iterate, r: Residuals, size: Array) -> Sides:
+def _off_centre(problem: Problem, point: Iterate, r: Residuals) -> Sides:
     """With smoothing, the relative errors of distance * z = smoothing."""
     target = problem.smoothing
     if target is None:
         return ()
     # A distance is known only up to the rounding of its value.
-    blur = 16 * epsilon(size.dtype) / default_tolerance(size.dtype) * size
+    blur = by_precision(target.dtype, 5e-2, 1e-4)
 
-    def error(t: Array, z: Array, r: Array, scale: Array) -> Array:
-        return jnp.maximum(jnp.abs(t * z / target - 1), jnp.abs(r) / (t + blur * scale))
+    def error(side: Side, t: Array, z: Array, r: Array, scale: Array) -> Array:
+        size = jnp.abs(side.limit) + problem.primal_size * scale
+        return jnp.maximum(jnp.abs(t * z / target - 1), jnp.abs(r) / (t + blur * size))
 
     scales = spread(problem, problem.columns.scale, problem.rows.scale)
-    return masked(problem, sidewise(error, point.t, point.z, r.sides, scales))
+    return masked(problem, sidewise(error, problem.sides, point.t, point.z, r.sides, scales))

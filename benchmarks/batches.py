@@ -1,0 +1,175 @@
+"""Many small LPs under `jit(vmap(linprog))`, in microseconds per LP."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+
+import jaxipm
+from benchmarks import highs
+from benchmarks.batch_peers import PEERS, qpax_one
+from benchmarks.harness import (
+    compiled_time,
+    header,
+    in_new_process,
+    interleaved,
+    row,
+    setup,
+    times,
+)
+from benchmarks.problems import assignment, dense_family, grid_paths
+
+COUNT, SIZES = 1024, (4, 16, 48)
+
+
+def ours(A: Any, b: Any, c: Any) -> tuple[Any, Any, Any]:
+    """One standard-form LP."""
+    result = jaxipm.linprog(c, A_eq=A, b_eq=b)
+    return result.x, result.fun, result.status
+
+
+def standard_models(A: np.ndarray, b: np.ndarray, c: np.ndarray) -> list[highs.Model]:
+    """A batch as HiGHS takes it. A and b may be shared."""
+    A, b = np.broadcast_to(A, (len(c), *A.shape[-2:])), np.broadcast_to(b, (len(c), b.shape[-1]))
+    zero = np.zeros(c.shape[1])
+    return [
+        highs.Model(c, scipy.sparse.csc_array(A), b, b, zero, zero + np.inf)
+        for A, b, c in zip(A, b, c, strict=True)
+    ]
+
+
+def share_right(objectives: np.ndarray, expected: np.ndarray, tol: float = 1e-6) -> float:
+    """How many objectives agree with HiGHS's."""
+    return float(np.mean(np.abs(objectives - expected) <= tol * (1 + np.abs(expected))))
+
+
+def require_right(result: tuple, expected: np.ndarray) -> None:
+    """A time for wrong answers is worth nothing."""
+    if result[2].any() or share_right(result[1], expected, 1e-7) < 1:
+        raise SystemExit("jaxipm got an answer wrong.")
+
+
+def peers() -> None:
+    """The dense family against every peer."""
+    header("size", "solver", "us per LP", "right", "its time / ours")
+    for m in SIZES:
+        A, b, c = dense_family(m, 3 * m, COUNT)
+        size, mine = f"{m} x {3 * m}", compiled_time(jax.vmap(ours), A, b, c)
+        expected, highs_seconds = highs.loop(standard_models(A, b, c))
+        require_right(mine.result, expected)
+        each = mine.seconds / COUNT
+        row(size, "jaxipm", 1e6 * each, "100%", "")
+        row(
+            size,
+            "HiGHS loop",
+            1e6 * highs_seconds / COUNT,
+            "100%",
+            times(highs_seconds / mine.seconds),
+        )
+        for name, (solve_all, counts) in PEERS.items():
+            k = counts[SIZES.index(m)]
+            x, seconds, _ = solve_all(A[:k], b[:k], c[:k])
+            residual = np.abs((A[:k] @ x[..., None])[..., 0] - b[:k]).max(axis=1)
+            objectives = np.where(
+                (residual < 1e-5) & (x.min(axis=1) > -1e-5), (x * c[:k]).sum(axis=1), np.nan
+            )
+            label = name if k == COUNT else f"{name} ({k} LPs)"
+            row(
+                size,
+                label,
+                1e6 * seconds / k,
+                f"{share_right(objectives, expected[:k]):.0%}",
+                times(seconds / k / each),
+            )
+
+
+def variations() -> None:
+    """A shared matrix, some infeasible members, and a batch 100 times as large."""
+    header("size", "variation", "us per LP", "plain batch", "ratio")
+    for m in SIZES:
+        plain = A, b, c = dense_family(m, 3 * m, COUNT)
+        shared = dense_family(m, 3 * m, COUNT, shared=True)
+        # A row of positive entries cannot sum to a negative number.
+        A, b = A.copy(), b.copy()
+        A[::100, 0], b[::100, 0] = np.abs(A[::100, 0]), -1
+        cases = {
+            "shared A": (jax.vmap(ours, (None, 0, 0)), shared),
+            "1% infeasible": (jax.vmap(ours), (A, b, c)),
+        }
+        if m == 16:
+            cases["100 times the batch"] = jax.vmap(ours), dense_family(m, 3 * m, 100 * COUNT)
+        base, *timings = interleaved([(jax.vmap(ours), plain), *cases.values()], budget=15)
+        for name, (result, seconds, _) in zip(cases, timings, strict=True):
+            infeasible = (np.arange(len(result[2])) % 100 == 0) * ("infeasible" in name)
+            if (result[2] != 2 * infeasible).any():
+                raise SystemExit(f"A wrong status with {name}.")
+            each, plain_each = 1e6 * seconds / len(result[2]), 1e6 * base.seconds / COUNT
+            row(f"{m} x {3 * m}", name, each, plain_each, times(each / plain_each))
+
+
+def applications() -> None:
+    """What people batch."""
+    header("problem", "jaxipm, us per LP", "HiGHS loop", "HiGHS / ours")
+    random = np.random.default_rng(0)
+
+    def compare(name: str, function: Callable, data: tuple, models: list[highs.Model]) -> None:
+        mine, (expected, seconds) = compiled_time(function, *data), highs.loop(models)
+        require_right(mine.result, expected)
+        row(name, 1e6 * mine.seconds / COUNT, 1e6 * seconds / COUNT, times(seconds / mine.seconds))
+
+    for name, (A, b) in (
+        ("5 x 5 grid shortest path", grid_paths(5)),
+        ("10 x 10 assignment", assignment(10)),
+    ):
+        c = random.random((COUNT, A.shape[1]))
+        compare(name, jax.vmap(ours, (None, None, 0)), (A, b, c), standard_models(A, b, c))
+
+    normals, b = random.normal(size=(COUNT, 64, 3)), 1 + random.random((COUNT, 64))
+    A, c = np.dstack([normals, np.linalg.norm(normals, axis=2)]), np.array([0, 0, 0, -1.0])
+
+    def centre(A: Any, b: Any) -> tuple[Any, Any, Any]:
+        result = jaxipm.linprog(c, A, b, bounds=(None, None))
+        return result.x, result.fun, result.status
+
+    free = np.full(4, np.inf)
+    models = [
+        highs.Model(c, scipy.sparse.csc_array(A), b - np.inf, b, -free, free)
+        for A, b in zip(A, b, strict=True)
+    ]
+    compare("Chebyshev centre, 64 x 4", jax.vmap(centre), (A, b), models)
+
+
+def float32() -> None:
+    """Single precision at its default tolerance."""
+    header("size", "us per LP", "optimal and within 1e-4", "NaNs")
+    for m in SIZES:
+        data = dense_family(m, 3 * m, COUNT)
+        (x, objectives, status), seconds, _ = compiled_time(
+            jax.vmap(ours), *jax.tree.map(np.float32, data)
+        )
+        right = share_right(
+            np.where(status == 0, objectives, np.nan), highs.loop(standard_models(*data))[0], 1e-4
+        )
+        row(f"{m} x {3 * m}", 1e6 * seconds / COUNT, f"{right:.1%}", int(np.isnan(x).sum()))
+
+
+def cold_start(function: Callable, m: int) -> tuple[float, float]:
+    """Seconds to compile, and to run once."""
+    data = dense_family(m, 3 * m, COUNT)
+    return compiled_time(jax.vmap(function), *data, repeats=1)[:0:-1]
+
+
+def first_call() -> None:
+    """The first call, each in a new process."""
+    header("size", "jaxipm: compile and first run, s", "qpax: compile, s", "ratio")
+    for m in SIZES[:2]:
+        mine, theirs = (in_new_process(cold_start, each, m, limit=300) for each in (ours, qpax_one))
+        row(f"{m} x {3 * m}", sum(mine), theirs[0], times(sum(mine) / theirs[0]))
+
+
+if __name__ == "__main__":
+    PARTS = {part.__name__: part for part in (peers, variations, applications, float32, first_call)}
+    for chosen in setup(__doc__, list(PARTS)):
+        PARTS[chosen]()

@@ -1,0 +1,60 @@
+"""Docstring examples, the code in the manual, and the notebooks all run."""
+
+import doctest
+import inspect
+import re
+
+import jax
+import jax.numpy as jnp
+import nbclient
+import nbformat
+import pytest
+
+import jaxipm
+from tests.support import ROOT
+from tests.test_public_names import EXPORTS
+
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in page.read_text()
+]
+
+
+@pytest.fixture
+def user_settings():
+    with (
+        jax.enable_x64(False),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
+        yield
+
+
+@pytest.mark.parametrize("name", EXPORTS)
+def test_docstring(name, tmp_path, user_settings):
+    names = {"jax": jax, "jnp": jnp, "jaxipm": jaxipm, "path": tmp_path / "example.lp"}
+    test = doctest.DocTestParser().get_doctest(inspect.getdoc(EXPORTS[name]), names, name, None, 0)
+    assert test.examples
+    assert doctest.DocTestRunner().run(test).failed == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_manual(page, user_settings):
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
+    assert any("assert" in block for block in blocks), "An example should check its answer."
+    exec("\n".join(blocks), {})
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+def test_notebook(path, tmp_path, monkeypatch):
+    def pictures(notebook):
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    monkeypatch.setenv("JAXIPM_QUICK", "1")
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    notebook = nbformat.read(path, as_version=4)
+    committed = pictures(notebook)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=400)
+    assert pictures(notebook) == committed > 0

@@ -1,0 +1,52 @@
+"""The public names are promised for good. `public_names.txt` may gain, but never lose."""
+
+import dataclasses
+import inspect
+from pathlib import Path
+
+import jaxipm
+
+EXPORTS = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (jaxipm, jaxipm.models, jaxipm.losses, jaxipm.cvxpy)
+    for name in module.__all__
+    if not inspect.ismodule(getattr(module, name))
+} | {"jaxipm.LP.standard": jaxipm.LP.standard, "jaxipm.LP.replace": jaxipm.LP.replace}
+
+
+def signature(function):
+    whole = inspect.signature(function)
+    bare = [p.replace(annotation=p.empty) for p in whole.parameters.values()]
+    return str(whole.replace(parameters=bare, return_annotation=whole.empty))
+
+
+def fields(name, record):
+    for field in dataclasses.fields(record):
+        value = getattr(record, field.name)
+        if dataclasses.is_dataclass(value):
+            yield from fields(f"{name}.{field.name}", value)
+        else:
+            yield f"{name}.{field.name}"
+
+
+def describe():
+    for name, export in EXPORTS.items():
+        if export is jaxipm.Status:
+            yield from (f"{name}.{status.name} = {status.value}" for status in export)
+        else:
+            yield name + ("" if name.endswith("JAXIPM") else signature(export))
+    for name in ("init", "step", "condition"):
+        yield f"method.{name}{signature(getattr(jaxipm.LongStep(), name))}"
+    yield from fields("result", jaxipm.linprog([1], [[1]], [1], history=True))
+    for owner in (jaxipm.LinprogResult, jaxipm.Solution, jaxipm.LP):
+        yield from (
+            f"{owner.__name__}.{name}" for name, v in vars(owner).items() if isinstance(v, property)
+        )
+
+
+def test_signatures_are_pinned():
+    assert list(describe()) == (Path(__file__).parent / "public_names.txt").read_text().splitlines()
+
+
+def test_the_package_is_marked_as_typed():
+    assert (Path(jaxipm.__file__).parent / "py.typed").exists()
