@@ -10,7 +10,16 @@ import jaxipm
 from benchmarks.problems import dense_family
 from jaxipm import LP, Status
 from jaxipm._base import one_kernel
-from tests.support import CHECKS, assert_optimal, member, planted, reference, run_python, solve_all
+from tests.support import (
+    CHECKS,
+    KEY,
+    assert_optimal,
+    member,
+    planted,
+    reference,
+    run_python,
+    solve_all,
+)
 
 
 def standard(A, b, c):
@@ -105,3 +114,23 @@ data = dense_family(48, 144, 16, 0), dense_family(48, 144, 16, 1)
 print(len({float(jax.block_until_ready(both(*data))[0]) for _ in range(12)}))
 """
     assert run_python("-c", program, timeout=240).strip() == "1"
+
+
+def test_one_kernel_wherever_a_program_may_put_it():
+    A, b, c = (jnp.asarray(v[0]) for v in dense_family(4, 12, 1))
+    expected = reference(LP.standard(A, b, c))
+
+    def value(c, A=A, **options):
+        return jaxipm.solve(LP.standard(A, b, c), **options).objective
+
+    programs = [
+        lambda _: value(c),  # Every input is a constant.
+        lambda c: value(c, key=KEY),  # The key is never read.
+        lambda c: (value(c) + value(c) + value(2 * c)) / 4,
+        lambda c: jax.lax.cond(c[0] < 1e9, value, jnp.sum, c),
+        lambda c: jax.lax.fori_loop(0, 2, lambda _, total: total + value(c) / 2, 0.0),
+        lambda c: jax.grad(jax.checkpoint(lambda s: value(s * c)))(1.0),
+        lambda c: jax.vmap(value, (None, 2))(c, jnp.stack([A, A], axis=2))[1],
+    ]
+    for program in programs:
+        assert jax.jit(program)(c) == pytest.approx(expected, rel=1e-7)

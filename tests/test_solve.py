@@ -73,7 +73,7 @@ def test_history_and_live_table(capfd):
     solution = jax.jit(lambda lp: jaxipm.solve(lp, **SKETCHED, history=True, verbose=True))(lp)
     jax.effects_barrier()
     steps, history = int(solution.stats.steps), solution.history
-    assert history.inner_steps.sum() == solution.stats.inner_steps > 0
+    assert int(history.inner_steps.sum()) == int(solution.stats.inner_steps) > 0
     assert (history.mu[:steps] > 0).all() and not history.mu[steps:].any()
     assert history.objective[steps - 1] == pytest.approx(float(solution.objective))
     lines = capfd.readouterr().out.splitlines()[1:]
@@ -124,7 +124,7 @@ def test_warm_start_saves_steps_and_changes_nothing_else():
     changed = c * (1 + 0.01 * np.random.default_rng(1).normal(size=c.shape))
     old, cold = solve(A, b, c), solve(A, b, changed)
     warm = solve(A, b, changed, old)
-    assert warm.stats.steps.sum() <= 0.7 * cold.stats.steps.sum()
+    assert int(warm.stats.steps.sum()) <= 0.7 * int(cold.stats.steps.sum())
     misleading = jax.tree.map(lambda v: v[::-1], old)
     broken = jax.tree.map(lambda v: v * jnp.nan if v.dtype == float else v, old)
     for result in (warm, solve(A, b, changed, misleading), solve(A, b, changed, broken)):

@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 
 import jaxipm
 from jaxipm import LP, Status
@@ -125,3 +126,13 @@ def test_float32_never_gives_a_wrong_status():
         for ok, got in zip(right, found, strict=True)
     )
     assert np.mean(right) >= 0.9
+
+
+@pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array])
+def test_a_row_that_barely_misses_its_bounds(store):
+    c, A, row_lower, row_upper, lower, upper = planted(0, 30, 200, density=0.05)
+    boxed = np.flatnonzero(np.isfinite(lower) & np.isfinite(upper))[:2]
+    A[0], row_upper[0] = 0, np.inf
+    A[0, boxed], row_lower[0] = 1, upper[boxed].sum() + 2e-7
+    lp = LP(c, store(A), row_lower, row_upper, lower, upper)
+    assert_infeasible(lp, jaxipm.solve(lp))

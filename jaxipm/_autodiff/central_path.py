@@ -33,9 +33,8 @@ def path_tangent(
 
     def broken(lp: LP) -> tuple[Residuals, Array]:
         problem = Problem.of(lp, scaling)
-        pin = problem.columns.where_pinned(problem.columns.limits[0], 0.0)
-        # A fixed variable moves with its bound. The term is 0, and only its derivative counts.
-        x = point.x + (pin - lax.stop_gradient(pin))
+        # A fixed variable moves with its bound.
+        x = problem.columns.where_pinned(problem.columns.limits[0], point.x)
         reduced = problem.c - problem.A.rmatvec(point.y)
         return residuals(problem, point._replace(x=x), problem.A.matvec(x), reduced), x
 

@@ -45,7 +45,7 @@ def face_tangent(
             _chosen(problem.columns, held, at_lower),
             _chosen(problem.rows, active, on_lower),
         )
-        x = point.x + (bounds - lax.stop_gradient(bounds))
+        x = jnp.where(held, bounds, point.x)
         g = jnp.where(active, limits - problem.A.matvec(x), 0)
         f = jnp.where(held, 0, problem.c - problem.A.rmatvec(point.y))
         lagrangian = inner(problem.c, x) + problem.offset + inner(point.y, g)

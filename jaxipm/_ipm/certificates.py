@@ -45,6 +45,15 @@ class _Cone(NamedTuple):
 
 def farkas_vector(problem: Problem, y: Array, tol: Array) -> Proof:
     """Clean up y, and say whether it proves that no x meets the limits."""
+    # Rows that the bounds alone rule out are a proof. If they miss by little, y would hide them.
+    least, most = problem.A.row_ranges(*problem.columns.limits)
+    lower, upper = problem.rows.limits
+    rising, falling = (
+        gap > tol * (1 + jnp.abs(limit))
+        for gap, limit in ((lower - most, lower), (least - upper, upper))
+    )
+    alone = rising.astype(y.dtype) - falling.astype(y.dtype)
+    y = jnp.where(reduce_all(y.dtype, maxima=[[rising | falling]])[0] > 0, alone, y)
 
     def multipliers(block: Block, leeway: Array) -> _Cone:
         has_lower, has_upper = map(jnp.isfinite, block.limits)

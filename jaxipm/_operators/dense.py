@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxipm._base.numerics import matmul, outer_rows
 from jaxipm._base.records import record
-from jaxipm._operators.base import Operator
+from jaxipm._operators.base import Operator, term_ranges
 
 # The Gram product takes this many columns at a time, so that its scaled copy stays in cache.
 _GRAM_BLOCK = 2048
@@ -70,6 +70,11 @@ class Dense(Operator):
 
     def columns(self, indices: Array) -> Array:
         return self.array.at[:, indices].get(mode="promise_in_bounds")
+
+    def row_ranges(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        # One variadic reduction reads A once, and stores none of the terms.
+        terms, zero = term_ranges(self.array, lower[None], upper[None]), jnp.zeros((), self.dtype)
+        return lax.reduce(terms, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (1,))
 
     def todense(self) -> Array:
         return self.array

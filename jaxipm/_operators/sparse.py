@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxipm._base.checks import is_traced
 from jaxipm._base.records import record, static
-from jaxipm._operators.base import Operator
+from jaxipm._operators.base import Operator, term_ranges
 from jaxipm._operators.dense import Dense
 from jaxipm._operators.sparse_gram import UNCHECKED, sparse_gram
 
@@ -84,6 +84,11 @@ class Sparse(Operator):
         empty = jnp.zeros((self.size[0], width), self.dtype)
         terms = self.values * factors[self.cols]
         return empty.at[self.rows, buckets[self.cols]].add(terms, **UNCHECKED)
+
+    def row_ranges(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        terms = jnp.stack(term_ranges(self.values, lower[self.cols], upper[self.cols]), axis=1)
+        sums = jnp.zeros((self.size[0], 2), self.dtype).at[self.rows].add(terms)
+        return sums[:, 0], sums[:, 1]
 
     def todense(self) -> Array:
         return jnp.zeros(self.size, self.dtype).at[self.rows, self.cols].add(self.values)
