@@ -31,7 +31,7 @@ def perturbable(data, maximize=False):
             moved[upper] = jnp.where(data[lower] == data[upper], moved[lower], moved[upper])
         return LP(-moved[0] if maximize else moved[0], *moved[1:], maximize=maximize)
 
-    return build, [np.zeros_like(v) for v in data]
+    return build, [np.zeros(v.shape) for v in data]
 
 
 @pytest.mark.parametrize(("shape", "maximize"), [((5, 10), False), ((10, 5), True)])
@@ -94,7 +94,6 @@ def test_true_derivatives_match_differences_of_highs(shape, options):
     def both_modes(data, direction, weights):
         build, zeros = perturbable([jnp.asarray(v) for v in data])
         function = lambda changes: outputs(build(changes), **options)  # noqa: E731
-        zeros = [jnp.zeros_like(v) for v in data]
         return jax.jvp(function, (zeros,), (direction,))[1], jax.vjp(function, zeros)[1](weights)[0]
 
     for seed in range(6):

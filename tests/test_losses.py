@@ -57,7 +57,7 @@ def test_inside_optax_perturbations():
             jnp.asarray(GUESS)
         )
     expected, slope = jax.value_and_grad(lambda v: jax.nn.softmax(v)[3])(GUESS)
-    assert value == pytest.approx(expected, abs=0.03)
+    assert value == pytest.approx(float(expected), abs=0.03)
     np.testing.assert_allclose(gradient, slope, atol=0.05)
 
 

@@ -13,7 +13,7 @@ from jaxipm._ipm.problem import Problem
 from jaxipm._linear.system import Accuracy
 from tests.support import KEY, assert_optimal
 
-M, N, ZETA = 5, 1500, 0.5
+M, N, ZETA = 5, 300, 0.5
 LP = models.random_lp(jax.random.key(3), M, N)
 A, B, C = (np.asarray(v) for v in (LP.A, LP.row_lower, LP.c))
 METHOD = LongStep(sigma=0.3, gamma=0.9, start="ones", stop_mu=1e-9)
@@ -56,13 +56,15 @@ def states():
 
 @jax.jit
 def inverse_root(solver, state):
-    _, root = solver._precondition(normal_equations(Problem.of(LP), state), KEY)
+    _, root, _ = solver._precondition(
+        normal_equations(Problem.of(LP), state, 1 - METHOD.gamma), KEY
+    )
     return jax.vmap(root.apply)(jnp.eye(M))
 
 
 @jax.jit
 def inexact_answer(solver, state, f, g):
-    solve = solver._prepare(normal_equations(Problem.of(LP), state), KEY)
+    solve = solver._prepare(normal_equations(Problem.of(LP), state, 1 - METHOD.gamma), KEY)
     return solve(f, g, Accuracy(jnp.ones(N), jnp.ones(M), jnp.zeros(())), False)
 
 

@@ -48,7 +48,12 @@ def face_tangent(
         x = jnp.where(held, bounds, point.x)
         g = jnp.where(active, limits - problem.A.matvec(x), 0)
         f = jnp.where(held, 0, problem.c - problem.A.rmatvec(point.y))
-        lagrangian = inner(problem.c, x) + problem.offset + inner(point.y, g)
+        # The multipliers weigh every limit, so this does not depend on which count as active.
+        lagrangian = inner(problem.c, point.x) + problem.offset
+        lagrangian += inner(
+            point.y, _chosen(problem.rows, True, on_lower) - problem.A.matvec(point.x)
+        )
+        lagrangian += inner(reduced, _chosen(problem.columns, True, at_lower))
         return f, g, x, problem.sense * lagrangian
 
     _, (f, g, held_dot, objective_dot) = jax.jvp(broken, (lp,), (lp_dot,))
@@ -88,6 +93,6 @@ def _active_limits(problem: Problem, point: Iterate, reduced: Array) -> list[tup
     ]
 
 
-def _chosen(block: Block, active: Array, at_lower: Array) -> Array:
+def _chosen(block: Block, active: Array | bool, at_lower: Array) -> Array:
     limit = jnp.where(at_lower, *block.limits)
     return jnp.where(active & jnp.isfinite(limit), limit, 0)

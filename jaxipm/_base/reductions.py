@@ -19,7 +19,7 @@ def reduce_all(
 
     A maximum is at least 0 and may drop a NaN, which a sum never does. Nothing is differentiated.
     """
-    operations = [lax.add] * len(sums) + [_larger] * len(maxima)
+    operations: list = [lax.add] * len(sums) + [_larger] * len(maxima)
     by_length: dict[int, dict[int, Array]] = {}
     for index, vectors in enumerate([*sums, *maxima]):
         for v in vectors:
@@ -30,6 +30,8 @@ def reduce_all(
     parts: list[list[Array]] = [[] for _ in operations]
     for operands in by_length.values():
         own = [operations[index] for index in operands]
+        # Across devices, XLA reduces a lone operand only by its own maximum.
+        own = [lax.max] if own == [_larger] else own
         reduced = lax.reduce(
             lax.stop_gradient(list(operands.values())),
             [zero] * len(own),
@@ -55,4 +57,5 @@ def _combine(operations: list, a: list[Array], b: list[Array]) -> list[Array]:
 
 
 def _larger(a: Array, b: Array) -> Array:
+    """Twice as fast as `lax.max`, which has to look for NaN."""
     return lax.select(a > b, a, b)

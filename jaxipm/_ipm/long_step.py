@@ -56,6 +56,10 @@ class LongStep(Method):
         if self.stop_mu is not None:
             require_between("stop_mu", self.stop_mu, 0, jnp.inf)
 
+    @property
+    def _least_product(self) -> float:
+        return 1 - self.gamma
+
     def _start(self, problem: Problem, magnify: Array | float = 1.0) -> State:
         if self.start == "safe":
             return self._begin(problem, scaled_start(problem, _MARGIN * magnify))
@@ -101,9 +105,9 @@ class LongStep(Method):
 
         # Steps (a) to (d)
         change = sidewise(lambda t, z: target - t * z, point.t, point.z)
-        direction, inner_steps = newton_solver(problem, state, linear_solver, key)(
-            change, needed, False
-        )
+        direction, inner_steps = newton_solver(
+            problem, state, linear_solver, key, self._least_product
+        )(change, needed, False)
         length = self._step_length(problem, state, direction, target > self.sigma * mu)
         # Step (g). The residuals shrink by exactly 1 - length.
         new = evaluate(problem, moved(point, direction, length, length))

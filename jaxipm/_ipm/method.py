@@ -67,7 +67,7 @@ class Method(abc.ABC):
         for experiments only.
         """
         require_lp(lp)
-        return _condition(lp, state, key, linear_solver or Cholesky())
+        return _condition(self, lp, state, key, linear_solver or Cholesky())
 
     @abc.abstractmethod
     def _start(self, problem: Problem, magnify: Array | float = 1.0) -> State:
@@ -83,6 +83,11 @@ class Method(abc.ABC):
         tol: Array,
     ) -> Move:
         """Take one step."""
+
+    @property
+    def _least_product(self) -> float:
+        """The least t z / mu down to which the Newton step must be free of regularisation."""
+        return 1.0
 
     def _begin(self, problem: Problem, point: Iterate) -> State:
         """The state at a point that the user chose."""
@@ -134,5 +139,9 @@ def _step(
 
 
 @jax.jit
-def _condition(lp: LP, state: State, key: Array | None, solver: LinearSolver) -> Array:
-    return condition_number(solver, normal_equations(Problem.of(lp), state), key)
+def _condition(
+    method: Method, lp: LP, state: State, key: Array | None, solver: LinearSolver
+) -> Array:
+    return condition_number(
+        solver, normal_equations(Problem.of(lp), state, method._least_product), key
+    )

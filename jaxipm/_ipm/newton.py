@@ -67,26 +67,37 @@ class Linearisation(NamedTuple):
         dz = sidewise(lambda h, z, dt, t: (h - z * dt) / t, h, z, slack_changes(*answer.dual), t)
         return Iterate(answer.primal[0], answer.dual[1], slack_changes(*answer.primal), dz)
 
-    def regularised(self, mu: Array, x_size: Array, y_size: Array) -> tuple[Array, Array]:
+    def regularised(
+        self, mu: Array, x_size: Array, y_size: Array, least_product: float = 1.0
+    ) -> tuple[Array, Array]:
         """P and R with no zeros, as if each free value had a bound some way off.
 
         A bound at distance d has the weight mu / d^2, so this proximal term fades with mu and is
         the same in any units. The side that is eliminated gets divided by, and needs more of it.
+        A true bound is left alone if its product t z is at least `least_product` times mu.
         """
         problem, dtype = self.problem, self.P.dtype
         columns, rows = problem.columns.scale, problem.rows.scale
+        if problem.smoothing is not None:
+            # On the way to a smoothed point mu does not fade, but its distance from the goal does.
+            mu = jnp.abs(mu - problem.smoothing) + epsilon(dtype) ** 0.5 * mu
         # With no inequality there is no mu, and any small product will do.
         mu = jnp.where(problem.pairs > 0, mu, epsilon(dtype) ** 0.5 * x_size * y_size)
 
-        def floor(value: Array, size: Array, price: Array, eliminated: bool) -> Array:
+        def floor(
+            weight: Array, value: Array, size: Array, price: Array, eliminated: bool
+        ) -> Array:
             if not eliminated:
                 return mu * epsilon(dtype) / size**2
             reach = _REACH * (jnp.abs(value) + _LEAST_SHARE * size)
-            return jnp.maximum(mu / reach**2, problem.damping * price / size)
+            product = jnp.where(weight > 0, least_product * mu, mu)
+            return jnp.maximum(product / reach**2, problem.damping * price / size)
 
         tall = system.is_tall(problem.A.shape)
-        least_P = floor(self.point.x / columns, x_size, problem.dual_size, not tall) / columns**2
-        least_R = floor(self.point.y * rows, y_size, problem.primal_size, tall) * rows**2
+        least_P = (
+            floor(self.P, self.point.x / columns, x_size, problem.dual_size, not tall) / columns**2
+        )
+        least_R = floor(self.R, self.point.y * rows, y_size, problem.primal_size, tall) * rows**2
         return jnp.maximum(self.P, least_P), jnp.maximum(self.R, least_R)
 
     @property
@@ -94,19 +105,30 @@ class Linearisation(NamedTuple):
         return jnp.where(jnp.isfinite(self.R), self.R, 0)
 
 
-def normal_equations(problem: Problem, state: State) -> system.NormalEquations:
+def normal_equations(
+    problem: Problem, state: State, least_product: float
+) -> system.NormalEquations:
     """The normal equations of a step from `state`."""
-    diagonals = Linearisation.at(problem, state.point).regularised(state.mu, *state.sizes)
+    diagonals = Linearisation.at(problem, state.point).regularised(
+        state.mu, *state.sizes, least_product
+    )
     return system.normal_equations(problem.matrix, *diagonals)
 
 
 def newton_solver(
-    problem: Problem, state: State, linear_solver: LinearSolver, key: Array | None
+    problem: Problem,
+    state: State,
+    linear_solver: LinearSolver,
+    key: Array | None,
+    least_product: float,
 ) -> Callable[[Sides, Accuracy, bool], tuple[Iterate, Array]]:
     """Factor once. Returns `solve(h, accuracy, rough) -> (direction, inner steps)`."""
     equations, r = Linearisation.at(problem, state.point), state.residuals
     solve = system.prepare(
-        linear_solver, problem.matrix, *equations.regularised(state.mu, *state.sizes), key
+        linear_solver,
+        problem.matrix,
+        *equations.regularised(state.mu, *state.sizes, least_product),
+        key,
     )
 
     def solve_for(h: Sides, accuracy: Accuracy, rough: bool) -> tuple[Iterate, Array]:

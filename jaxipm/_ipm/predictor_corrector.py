@@ -22,6 +22,8 @@ _INEXACTNESS = 0.15
 _TRUSTED_LENGTH = 0.3
 # A step stops short of the boundary by this share of what the predictor left of mu.
 _CAUTION = 0.03
+# Within this factor of the smoothing, a step goes only this far towards the boundary.
+_NEAR_GOAL, _DAMPED_FRACTION = 100.0, 0.9
 
 
 @options
@@ -57,7 +59,7 @@ class PredictorCorrector(Method):
     ) -> Move:
         point, mu = state.point, state.mu
         goal = jnp.zeros_like(mu) if problem.smoothing is None else problem.smoothing
-        solve = newton_solver(problem, state, linear_solver, key)
+        solve = newton_solver(problem, state, linear_solver, key, self._least_product)
         needed = accuracy(problem, state, tol, _INEXACTNESS * jnp.sqrt(mu * min(problem.A.shape)))
         products = sidewise(jnp.multiply, point.t, point.z)
 
@@ -68,6 +70,13 @@ class PredictorCorrector(Method):
         target = goal + left**3 * (mu - goal)
         # A predictor that is cut short says little about the second-order error of a whole step.
         trust = jnp.minimum(predicted_length / _TRUSTED_LENGTH, 1)
+        # The better the predictor did, the closer to the boundary it is safe to go.
+        fraction = 1 - jnp.maximum(_CAUTION * left, by_precision(mu.dtype, 1e-2, 1e-4))
+        if problem.smoothing is not None:
+            # A smoothed point lies well inside, and is reached by damped Newton steps.
+            near = mu < _NEAR_GOAL * goal
+            trust = jnp.where(near, (predicted_length == 1).astype(mu.dtype), trust)
+            fraction = jnp.where(near, _DAMPED_FRACTION, fraction)
 
         change = sidewise(
             lambda p, dt, dz: target - p - trust * dt * dz, products, predictor.t, predictor.z
@@ -78,8 +87,6 @@ class PredictorCorrector(Method):
             sums=[[0 * v for v in (direction.x, direction.y, *direction.z)]],
             maxima=_closing_rates(point, direction),
         )
-        # The better the predictor did, the closer to the boundary it is safe to go.
-        fraction = 1 - jnp.maximum(_CAUTION * left, by_precision(mu.dtype, 1e-2, 1e-4))
         # A direction with a NaN is not taken. With a sketch, the next step draws a new one.
         primal_step, dual_step = (
             jnp.where(poison == 0, fraction / jnp.maximum(rate, fraction), 0) for rate in rates

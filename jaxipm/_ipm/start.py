@@ -13,6 +13,10 @@ Pair = tuple[Array, Array]  # an (n,) and an (m,) vector
 def scaled_start(problem: Problem, factor: Array | float) -> Iterate:
     """A perfectly centred point whose slacks and multipliers are `factor` times the data's size."""
     columns, rows = problem.columns.scale, problem.rows.scale
+    if problem.smoothing is not None:
+        # Steps can lower mu quickly, but can hardly raise it.
+        natural = problem.primal_size * problem.dual_size
+        factor = jnp.maximum(factor, jnp.sqrt(problem.smoothing / natural))
     slack, price = factor * problem.primal_size, factor * problem.dual_size
     return uniform_start(problem, (slack * columns, slack * rows), (price / columns, price / rows))
 

@@ -116,6 +116,9 @@ def evaluate(problem: Problem, point: Iterate) -> State:
 def accuracy(problem: Problem, state: State, tol: Array, energy: Array) -> Accuracy:
     """Ask the linear solver for errors well below both the residuals now and the tolerance."""
     primal, dual = _yardsticks(problem, state.Ax)
+    if problem.smoothing is not None:
+        # The error lands in the products t z, and a smoothed point needs those right.
+        energy *= jnp.where(problem.smoothing > 0, jnp.clip(state.errors[2], tol, 1) / 10, 1)
     least = by_precision(tol.dtype, 0.1, 0.01) * tol
     return Accuracy(
         dual * jnp.maximum(least, 1e-3 * state.errors[1]),

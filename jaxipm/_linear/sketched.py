@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxipm import _sketches
 from jaxipm._base.checks import require_between, require_choice, require_count
-from jaxipm._base.numerics import divide, epsilon, inner, matmul, select
+from jaxipm._base.numerics import by_precision, divide, epsilon, inner, matmul, select
 from jaxipm._base.records import options
 from jaxipm._base.reductions import largest
 from jaxipm._linear.factor import InverseRoot, cholesky_root, svd_root
@@ -68,8 +68,10 @@ class Sketched(LinearSolver):
         if self.tol is not None:
             require_between("tol", self.tol, 0, 1)
 
-    def _precondition(self, normal: NormalEquations, key: Array | None) -> tuple[Draw, InverseRoot]:
-        """Draw W and factor Q. The diagonal of the normal matrix enters Q exactly."""
+    def _precondition(
+        self, normal: NormalEquations, key: Array | None
+    ) -> tuple[Draw, InverseRoot, Array]:
+        """Draw W and factor Q, into which R enters exactly. The (m,) ridge comes with them."""
         if key is None:
             raise ValueError("Sketched needs a key: pass key=jax.random.key(0).")
         A = normal.matrix.wide
@@ -80,24 +82,26 @@ class Sketched(LinearSolver):
         scale = jnp.sqrt(A.merge(normal.weights))
         draw = _sketches.resolve(self.sketch)(key, A.core, scale, normal.matrix.norms, size)
         if self.factorization == "svd":
-            return draw, svd_root(draw.matrix, normal.diagonal, normal.live)
+            return draw, svd_root(draw.matrix, normal.diagonal, normal.live), 0 * normal.diagonal
         gram = upper_product(draw.matrix)
-        return draw, cholesky_root(gram, normal.diagonal, normal.live)
+        # With dependent rows, CG would chase rounding errors along the null space without this.
+        ridge = by_precision(A.dtype, 4, 32) * epsilon(A.dtype) * gram.ravel()[:: m + 1]
+        return draw, cholesky_root(gram, normal.diagonal + ridge, normal.live), ridge
 
     def _iteration_matrix(
         self, normal: NormalEquations, key: Array | None
     ) -> Callable[[Array], Array]:
-        _, root = self._precondition(normal, key)
+        _, root, _ = self._precondition(normal, key)
         return lambda z: root.apply(normal.apply(root.apply_transposed(z))[0])
 
     def _prepare(self, normal: NormalEquations, key: Array | None) -> Solve:
-        draw, root = self._precondition(normal, key)
+        draw, root, ridge = self._precondition(normal, key)
         iterate = ITERATIONS[self.iteration][0]
 
         def preconditioned(z: Array) -> tuple[Array, Any]:
             dy = root.apply_transposed(z)
             image, halfway = normal.apply(dy)
-            return root.apply(image), (dy, halfway, image)
+            return root.apply(image + ridge * dy), (dy, halfway, image)
 
         def solve(f: Array, g: Array, accuracy: Accuracy, rough: bool) -> Answer:
             p = normal.right_side(f, g)
