@@ -59,6 +59,7 @@ WRITERS = {
     "bzip2": lambda text: bz2.compress(text.encode()),
     "crlf": lambda text: text.replace("\n", "\r\n"),
     "cr": lambda text: text.replace("\n", "\r"),
+    "mixed accents": lambda text: text.replace("é", "e\u0301", 1),
     "hard spaces": lambda text: text.replace(" ", "\u00a0"),
     **{
         code: lambda text, code=code: text.encode(code)

@@ -25,7 +25,8 @@ FINE, COARSE = (Sketched("gaussian", size, factorization="svd") for size in (200
 def run(method, solver, start=None, steps=25):
     states = [method.init(LP, start=start)]
     for key in jax.random.split(KEY, steps):
-        states.append(method.step(LP, states[-1], key, solver)[0])
+        if states[-1].mu > 1e-7:
+            states.append(method.step(LP, states[-1], key, solver)[0])
     return states
 
 

@@ -42,7 +42,7 @@ def test_arcene_in_float32():
 @pytest.mark.parametrize(
     "name",
     [
-        *(f"netlib/{name}" for name in ("afiro", "brandy", "etamacro", "sc205", "pilot4")),
+        *(f"netlib/{name}" for name in ("afiro", "brandy", "etamacro", "sc205", "qap8")),
         *(f"netlib-infeasible/{name}" for name in ("klein1", "pilot4i")),
     ],
 )

@@ -4,6 +4,7 @@ import bz2
 import codecs
 import gzip
 import re
+import unicodedata
 import zlib
 from pathlib import Path
 
@@ -28,7 +29,8 @@ def read_lines(path: Path) -> list[str]:
                 data = unpack(data)
             except (EOFError, OSError, ValueError, zlib.error) as error:
                 raise ValueError(f"the compressed data are cut off or damaged ({error})") from None
-    text = _decode(data).translate(_PLAIN)
+    # An accented name has two spellings, which must not become two variables.
+    text = unicodedata.normalize("NFC", _decode(data)).translate(_PLAIN)
     if "\0" in text.rstrip("\0"):
         raise ValueError("this is binary data, not text. Only gzip and bzip2 are unpacked")
     if not text.strip("\0 \t\r\n"):

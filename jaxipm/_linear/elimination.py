@@ -6,10 +6,12 @@ The diagonal gains a tiny shift, which covers dependent rows and which refinemen
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm._base.numerics import epsilon, matmul
+from jaxipm._base.numerics import epsilon, matmul, update_if
+from jaxipm._base.reductions import largest
 
 _SHIFT = 4.0  # in epsilons
 _SHIFT_GROWTH = 30.0
+_DRIFT = 64.0  # in epsilons
 # From 64 rows on, OpenBLAS factors on threads that then spin, and slow XLA's own by half.
 # Beyond 1024 rows its speed is worth that.
 _OWN_SIZES = range(64, 1025)
@@ -64,7 +66,10 @@ def _by_panels(Q: Array) -> Array:
         rows = _factor_rows(rest[:_STAGE])
         stages.append(jnp.pad(rows, ((0, 0), (first, 0))))
         rest = rest[_STAGE:, _STAGE:] - _transposed_times(rows[:, _STAGE:], rows[:, _STAGE:])
-    return jnp.concatenate(stages)[:m, :m]
+    U = jnp.concatenate(stages)[:m, :m]
+    # With many dependent rows, repaired pivots compound. That shows on the diagonal of U'U.
+    error = largest(matmul(jnp.ones(m, Q.dtype), U * U) - 1)
+    return update_if(~(error < _DRIFT * epsilon(Q.dtype)), lambda _: _by_library(Q), U)
 
 
 def _factor_rows(rows: Array) -> Array:
