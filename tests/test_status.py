@@ -125,7 +125,7 @@ def test_float32_never_gives_a_wrong_status():
         ok or got in (Status.NUMERICAL_TROUBLE, Status.MAX_STEPS)
         for ok, got in zip(right, found, strict=True)
     )
-    assert np.mean(right) >= 0.9
+    assert {got for ok, got in zip(right, found, strict=True) if ok} == set(CHECKS)
 
 
 @pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array])

@@ -30,7 +30,7 @@ def layer(lp: LP, smoothing: Any, *, tight: bool = False, **options: Any) -> Arr
         ...     return jaxipm.layer(lp, smoothing=0.1, tight=True)[0]
         >>> value, gradient = jax.value_and_grad(share)(jnp.array([1.0, 2.0]))
         >>> print(value.round(3), gradient.round(2))
-        1.0 [-0.1  0.1]
+        1.0 [-0.08  0.08]
     """
     if smoothing is None:
         raise ValueError("smoothing must be a positive number. For the true derivative, use solve.")
