@@ -5,6 +5,7 @@ import codecs
 import gzip
 import re
 import unicodedata
+import warnings
 import zlib
 from pathlib import Path
 
@@ -47,7 +48,8 @@ def _decode(data: bytes) -> str:
     except UnicodeDecodeError:
         if encoding:
             raise ValueError(f"the {encoding} text is cut off or damaged") from None
-    # Some legacy code page. Only names and comments can differ between them.
+    # Only names and comments can differ between code pages, so a guess is enough.
+    warnings.warn("The file is not UTF-8. Its names are read as Windows-1252.", stacklevel=5)
     try:
         return data.decode("cp1252")
     except UnicodeDecodeError:
