@@ -171,7 +171,7 @@ class Problem:
             dual_size=jnp.where(cost > 0, cost, 1),
             largest_limit=largest_limit,
             largest_cost=largest_cost,
-            damping=jnp.asarray(by_precision(A.dtype, 3e-5, 1e-13), A.dtype),
+            damping=jnp.asarray(by_precision(A.dtype, 3e-6, 1e-13), A.dtype),
             valid=valid,
             crossed=valid & (crossed > 0),
             column_sides=len(columns.inequalities()),
