@@ -155,17 +155,20 @@ def float32() -> None:
         row(f"{m} x {3 * m}", 1e6 * seconds / COUNT, f"{right:.1%}", int(np.isnan(x).sum()))
 
 
-def cold_start(function: Callable, m: int) -> tuple[float, float]:
+def cold_start(function: Callable, m: int, count: int) -> tuple[float, float]:
     """Seconds to compile, and to run once."""
-    data = dense_family(m, 3 * m, COUNT)
-    return compiled_time(jax.vmap(function), *data, repeats=1)[:0:-1]
+    timing = compiled_time(jax.vmap(function), *dense_family(m, 3 * m, count), repeats=1)
+    return timing.compile_seconds, timing.seconds
 
 
 def first_call() -> None:
     """The first call, each in a new process."""
     header("size", "jaxipm: compile and first run, s", "qpax: compile, s", "ratio")
-    for m in SIZES[:2]:
-        mine, theirs = (in_new_process(cold_start, each, m, limit=300) for each in (ours, qpax_one))
+    for m in SIZES:
+        mine = in_new_process(cold_start, ours, m, COUNT, limit=300)
+        theirs = in_new_process(
+            cold_start, qpax_one, m, PEERS["qpax"][1][SIZES.index(m)], limit=300
+        )
         row(f"{m} x {3 * m}", sum(mine), theirs[0], times(sum(mine) / theirs[0]))
 
 

@@ -1,6 +1,7 @@
 """Other solvers on one large LP. Each returns its objective, or NaN, and its seconds."""
 
 import time
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -61,10 +62,15 @@ def by_mpax(model: Model, limit: float) -> tuple[float, float]:
     """MPAX's r2HPDHG to 1e-8, with no compile time. It has no time limit: the caller keeps one."""
     import mpax
 
-    sense, sparse = -1 if model.maximize else 1, model.A.nnz < np.prod(model.A.shape) / 8
+    # Its dense form holds an n x n quadratic term, so a wide LP gets its default, the sparse form.
+    sense, sparse = -1 if model.maximize else 1, model.c.size > 2000
     E, e, G, g = _split(model.A, model.row_lower, model.row_upper)
     E, G = (BCOO.from_scipy_sparse(v) if sparse else jnp.asarray(v.toarray()) for v in (E, G))
-    lp = mpax.create_lp(sense * model.c, E, e, G, g, model.lower, model.upper, sparse)
     solver = mpax.r2HPDHG(eps_abs=1e-8, eps_rel=1e-8)
-    x, seconds, _ = compiled_time(lambda: solver.optimize(lp).primal_solution, repeats=1)
+
+    def solve(c: Any, E: Any, *rest: Any) -> Any:
+        return solver.optimize(mpax.create_lp(c, E, *rest, sparse)).primal_solution
+
+    data = sense * model.c, E, e, G, g, model.lower, model.upper
+    x, seconds, _ = compiled_time(solve, *data, repeats=1)
     return float(model.c @ x + model.offset), seconds

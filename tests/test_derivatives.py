@@ -78,7 +78,7 @@ def test_with_no_interior_there_is_no_smoothed_point():
 
     gradient, solution = jax.grad(first, has_aux=True)(jnp.ones(2))
     assert solution.status == Status.NUMERICAL_TROUBLE and not gradient.any()
-    assert np.isfinite(solution.x).all()
+    np.testing.assert_allclose(solution.x, 0, atol=1e-6)
 
 
 def highs_outputs(lp):

@@ -7,6 +7,7 @@ import scipy.sparse
 
 import jaxipm
 from jaxipm import models
+from tests.support import assert_optimal
 
 RANDOM = np.random.default_rng(0)
 STORES = [np.asarray, scipy.sparse.csr_array]
@@ -63,3 +64,12 @@ def test_regression(build, weights, order, store):
     solution = jaxipm.solve(build(store(X), targets))
     assert solution.objective == pytest.approx(best, rel=1e-7)
     assert np.linalg.norm(X @ weights(solution) - targets, order) == pytest.approx(best, rel=1e-7)
+
+
+def test_values_that_start_at_zero_inside_a_box_move_freely():
+    random = np.random.default_rng(0)
+    X = random.normal(size=(4000, 10))
+    lp = models.l1_regression(X, X @ random.normal(size=10) + random.laplace(size=4000))
+    solution = jaxipm.solve(lp)
+    assert_optimal(lp, solution)
+    assert solution.stats.steps <= 18

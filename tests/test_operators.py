@@ -10,6 +10,7 @@ from jax.experimental.sparse import BCOO
 import jaxipm
 from jaxipm import LP
 from jaxipm._operators.convert import as_matrix, as_operator
+from jaxipm._operators.dense import Dense
 from jaxipm._operators.signed_pair import SignedPair
 from tests.support import KEY, assert_optimal, member, planted
 
@@ -142,3 +143,14 @@ def test_matrix_free_closure_under_vmap_and_grad():
 
     scales = np.array([1.0, 2.0, 4.0])
     np.testing.assert_allclose(jax.vmap(jax.grad(cost))(scales), -2 / scales**2, rtol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(301, 4500), (45_001, 30)])
+def test_large_dense_matrices_go_by_blocks(shape):
+    random = np.random.default_rng(0)
+    A, x, y = random.normal(size=shape), random.random(shape[1]), random.random(shape[0])
+    operator = Dense(jnp.asarray(A))
+    np.testing.assert_allclose(operator.squared().matvec(x), A**2 @ x)
+    np.testing.assert_allclose(operator.squared().rmatvec(y), y @ A**2)
+    if shape[0] < shape[1]:
+        np.testing.assert_allclose(np.triu(operator.gram(x)), np.triu(A * x @ A.T), atol=1e-9)

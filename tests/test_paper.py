@@ -10,7 +10,7 @@ from jaxipm import LongStep, Sketched, Status, models
 from jaxipm._ipm import long_step
 from jaxipm._ipm.newton import normal_equations
 from jaxipm._ipm.problem import Problem
-from jaxipm._linear.system import Accuracy
+from jaxipm._linear.system import FINAL, Accuracy
 from tests.support import KEY, assert_optimal
 
 M, N, ZETA = 5, 300, 0.5
@@ -66,7 +66,7 @@ def inverse_root(solver, state):
 @jax.jit
 def inexact_answer(solver, state, f, g):
     solve = solver._prepare(normal_equations(Problem.of(LP), state, 1 - METHOD.gamma), KEY)
-    return solve(f, g, Accuracy(jnp.ones(N), jnp.ones(M), jnp.zeros(())), False)
+    return solve(f, g, Accuracy(jnp.ones(N), jnp.ones(M), jnp.zeros(())), FINAL)
 
 
 def preconditioned_root(solver, state):

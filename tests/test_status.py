@@ -116,16 +116,12 @@ def test_an_unreachable_tolerance_is_admitted():
     assert solution.objective == pytest.approx(reference(LP(*planted(0, 8, 20))), 1e-4)
 
 
-def test_float32_never_gives_a_wrong_status():
+def test_float32_finds_the_planted_status():
     cases = [(seed, status) for seed in range(40) for status in CHECKS]
     problems = [jax.tree.map(np.float32, planted(seed, 8, 20, status)) for seed, status in cases]
     found = [int(solution.status) for solution in solve_all(problems)]
-    right = [got == status for got, (_, status) in zip(found, cases, strict=True)]
-    assert all(
-        ok or got in (Status.NUMERICAL_TROUBLE, Status.MAX_STEPS)
-        for ok, got in zip(right, found, strict=True)
-    )
-    assert {got for ok, got in zip(right, found, strict=True) if ok} == set(CHECKS)
+    missed = [got for got, (_, status) in zip(found, cases, strict=True) if got != status]
+    assert len(missed) <= 2 and set(missed) <= {Status.NUMERICAL_TROUBLE, Status.MAX_STEPS}
 
 
 @pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array])

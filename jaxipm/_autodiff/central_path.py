@@ -52,5 +52,5 @@ def path_tangent(
         (jnp.where(ok & jnp.isfinite(P), f, 0), jnp.where(ok & jnp.isfinite(R), g, 0)),
         lambda rhs: solve(matrix, *constants, rhs, key, ok),
     )
-    direction = equations.direction(r, h, g, Answer(answer, answer, jnp.int32(0)))
+    direction = equations.direction(r, h, Answer(answer, answer, jnp.int32(0)))
     return direction._replace(x=direction.x + fixed_dot)

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import by_precision
+from jaxipm._base.numerics import by_precision, select
 from jaxipm._base.reductions import reduce_all
 from jaxipm._ipm.certificates import farkas_vector, improving_ray
 from jaxipm._ipm.problem import Problem
@@ -37,6 +37,7 @@ class Verdict(NamedTuple):
     farkas: Array  # the last candidate that held at least approximately, or zero
     ray: Array  # likewise
     has_ray: Array
+    feasible: tuple[Array, Array]  # a feasible x and its primal error, once one has been found
 
 
 def seeks_point(attempt: Array) -> Array:
@@ -59,7 +60,9 @@ def variant(problem: Problem, attempt: Array) -> Problem:
 def magnification(problem: Problem, attempt: Array) -> Array:
     """How much farther out than usual this attempt starts."""
     dtype = problem.c.dtype
-    return jnp.where(attempt >= FEASIBLE, by_precision(dtype, 30.0, 1e4), 1).astype(dtype)
+    # A Farkas vector must outgrow the cost, which in float32 it does only from a distant start.
+    far = jnp.where(attempt == FEASIBLE, 1e4, by_precision(dtype, 30.0, 1e4))
+    return jnp.where(attempt >= FEASIBLE, far, 1).astype(dtype)
 
 
 def review(
@@ -92,7 +95,8 @@ def review(
     over = stalled | found_point | (has_ray & (attempt <= COLD)) | (warm & farkas_proof.exact)
     following = jnp.where((attempt == COLD) & ~has_ray, FEASIBLE, attempt + 1)
     attempt = jnp.where(over & (status == RUNNING), following, attempt)
-    return Verdict(status, attempt, farkas, ray, has_ray & ~warm)
+    feasible = select(found_point, (state.x, state.errors[0]), old.feasible)
+    return Verdict(status, attempt, farkas, ray, has_ray & ~warm, feasible)
 
 
 def _any(v: Array) -> Array:

@@ -121,11 +121,8 @@ def drive(
             doubtful, lambda now: _reconsider(method, problem, now, before, old.steps, inputs), now
         )
 
-        better = seeks_optimum(verdict.attempt) & (worst(state.errors) < worst(old.best[2]))
-        # An unbounded problem returns a feasible point, from which its ray starts.
-        better |= finished | (
-            seeks_point(verdict.attempt) & (now.verdict.status == int(Status.UNBOUNDED))
-        )
+        nearer = _distance(problem, state.errors, tol) < _distance(problem, old.best[2], tol)
+        better = finished | (seeks_optimum(verdict.attempt) & nearer)
         history = jax.tree.map(
             lambda log, v: jnp.where(jnp.arange(log.size, dtype=jnp.int32) == old.steps, v, log),
             old.history,
@@ -161,9 +158,8 @@ def _first(settings: Settings, problem: Problem, inputs: Inputs) -> _Carry:
     status = jnp.where(problem.crossed, int(Status.INFEASIBLE), status)
     status = jnp.where(valid, status, int(Status.INVALID_INPUT))
     attempt = jnp.int32(COLD if inputs.warm_start is None else WARM)
-    verdict = Verdict(
-        status, attempt, jnp.zeros_like(state.y), jnp.zeros_like(state.x), jnp.array(False)
-    )
+    no_x, no_y = jnp.zeros_like(state.x), jnp.zeros_like(state.y)
+    verdict = Verdict(status, attempt, no_y, no_x, jnp.array(False), (no_x, state.errors[0]))
     history = None
     if (length := settings.history_length) is not None:
         floats = [jnp.zeros(length, state.x.dtype)] * 7
@@ -197,6 +193,13 @@ def _keep_count(problem: Problem, old: _Attempt, state: State, tol: Array) -> _A
     )
 
 
+def _distance(problem: Problem, errors: Array, tol: Array) -> Array:
+    """What ranks the iterates. Where no smoothed point exists, a feasible one is of most use."""
+    if problem.smoothing is not None:
+        errors = errors.at[2].multiply(jnp.where(problem.smoothing > 0, tol, 1))
+    return worst(errors)
+
+
 def _doubtful(problem: Problem, now: _Attempt) -> Array:
     x_size, y_size = now.state.sizes
     diverging = (x_size > _DIVERGED * problem.primal_size) | (
@@ -226,10 +229,13 @@ def _reconsider(
 
 def _solution(problem: Problem, last: _Carry) -> Solution:
     verdict, (x, y, (primal, dual, gap)) = last.now.verdict, last.best
+    # An unbounded problem returns a feasible point, from which its ray starts.
+    unbounded = verdict.status == int(Status.UNBOUNDED)
+    x, primal = select(unbounded, verdict.feasible, (x, primal))
     x, y = finite_or_zero(x), finite_or_zero(y)
     certificate = Certificate(
         jnp.where(verdict.status == int(Status.INFEASIBLE), verdict.farkas, 0),
-        jnp.where(verdict.status == int(Status.UNBOUNDED), verdict.ray, 0),
+        jnp.where(unbounded, verdict.ray, 0),
         problem.crossed,
     )
     return Solution(

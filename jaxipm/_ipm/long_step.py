@@ -13,7 +13,7 @@ from jaxipm._ipm.newton import newton_solver
 from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.start import scaled_start, uniform_start
 from jaxipm._ipm.state import State, accuracy, default_tolerance, evaluate, worst
-from jaxipm._linear.system import Accuracy, LinearSolver
+from jaxipm._linear.system import FINAL, Accuracy, LinearSolver
 
 # The theory wants a start above the solution. The safe start lies this far above the data.
 _MARGIN = 100.0
@@ -105,13 +105,15 @@ class LongStep(Method):
 
         # Steps (a) to (d)
         change = sidewise(lambda t, z: target - t * z, point.t, point.z)
-        direction, inner_steps = newton_solver(
-            problem, state, linear_solver, key, self._least_product
-        )(change, needed, False)
+        direction, answer = newton_solver(problem, state, linear_solver, key, self._least_product)(
+            change, needed, FINAL
+        )
         length = self._step_length(problem, state, direction, target > self.sigma * mu)
         # Step (g). The residuals shrink by exactly 1 - length.
         new = evaluate(problem, moved(point, direction, length, length))
-        return Move(new._replace(memory=(1 - length) * state.memory), length, length, inner_steps)
+        return Move(
+            new._replace(memory=(1 - length) * state.memory), length, length, answer.inner_steps
+        )
 
     def _step_length(self, problem: Problem, state: State, d: Iterate, centring: Array) -> Array:
         """Steps (e) and (f). Along the step, the mean product is mu + slope a + curve a^2."""

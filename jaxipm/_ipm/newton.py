@@ -28,7 +28,7 @@ from jaxipm._ipm.iterate import (
 from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.state import State
 from jaxipm._linear import system
-from jaxipm._linear.system import Accuracy, Answer, LinearSolver
+from jaxipm._linear.system import Accuracy, Answer, LinearSolver, Stage
 
 # A free value may grow by this factor in one step, counting from this share of the largest value.
 _REACH, _LEAST_SHARE = 10.0, 3e-3
@@ -55,15 +55,21 @@ class Linearisation(NamedTuple):
         columns, rows = per_block(self.problem, signed(self.problem, terms))
         return r.dual - columns, r.rows + self._finite_R * rows
 
-    def direction(self, r: Residuals, h: Sides, g: Array, answer: Answer) -> Iterate:
+    def direction(self, r: Residuals, h: Sides, answer: Answer) -> Iterate:
         """The whole step, from the system's solution."""
+        problem, t, z = self.problem, self.point.t, self.point.z
+        rows = slice(problem.column_sides, None)
+        # For a row, sign dv + r would cancel where t is far below r, as it is when there is no
+        # feasible point. With dv = R (q - dy), only the opposite side's share of r is left.
+        pull = per_block(problem, signed(problem, sidewise(jnp.divide, h, t)))[1]
+        weights, width_error = sidewise(jnp.divide, z[rows], t[rows]), sum(r.sides[rows])
+        opposite = weights[::-1] if len(weights) == 2 else sidewise(jnp.zeros_like, weights)
+        left = r.sides[: rows.start] + tuple(self._finite_R * w * width_error for w in opposite)
 
         def slack_changes(dx: Array, dy: Array) -> Sides:
-            # g - R dy equals A dx, and stays accurate relative to a slack that is nearly zero.
-            changes = signed(self.problem, spread(self.problem, dx, g - self._finite_R * dy))
-            return masked(self.problem, sidewise(jnp.add, changes, r.sides))
+            changes = signed(problem, spread(problem, dx, self._finite_R * (pull - dy)))
+            return masked(problem, sidewise(jnp.add, changes, left))
 
-        t, z = self.point.t, self.point.z
         dz = sidewise(lambda h, z, dt, t: (h - z * dt) / t, h, z, slack_changes(*answer.dual), t)
         return Iterate(answer.primal[0], answer.dual[1], slack_changes(*answer.primal), dz)
 
@@ -94,9 +100,11 @@ class Linearisation(NamedTuple):
             return jnp.maximum(product / reach**2, problem.damping * price / size)
 
         tall = system.is_tall(problem.A.shape)
-        least_P = (
-            floor(self.P, self.point.x / columns, x_size, problem.dual_size, not tall) / columns**2
-        )
+        # A value near 0 may well move as far as its nearer bound, if that is of ordinary size.
+        x, (lower, upper) = self.point.x, problem.columns.limits
+        room = jnp.minimum(x - lower, upper - x) / columns
+        extent = jnp.maximum(jnp.abs(x) / columns, jnp.where(room <= 10 * x_size, room, 0))
+        least_P = floor(self.P, extent, x_size, problem.dual_size, not tall) / columns**2
         least_R = floor(self.R, self.point.y * rows, y_size, problem.primal_size, tall) * rows**2
         return jnp.maximum(self.P, least_P), jnp.maximum(self.R, least_R)
 
@@ -121,8 +129,8 @@ def newton_solver(
     linear_solver: LinearSolver,
     key: Array | None,
     least_product: float,
-) -> Callable[[Sides, Accuracy, bool], tuple[Iterate, Array]]:
-    """Factor once. Returns `solve(h, accuracy, rough) -> (direction, inner steps)`."""
+) -> Callable[[Sides, Accuracy, Stage], tuple[Iterate, Answer]]:
+    """Factor once. Returns `solve(h, accuracy, stage) -> (direction, the system's answer)`."""
     equations, r = Linearisation.at(problem, state.point), state.residuals
     solve = system.prepare(
         linear_solver,
@@ -131,10 +139,9 @@ def newton_solver(
         key,
     )
 
-    def solve_for(h: Sides, accuracy: Accuracy, rough: bool) -> tuple[Iterate, Array]:
+    def solve_for(h: Sides, accuracy: Accuracy, stage: Stage) -> tuple[Iterate, Answer]:
         h = masked(problem, h)
-        f, g = equations.right_side(r, h)
-        answer = solve(f, g, accuracy, rough)
-        return equations.direction(r, h, g, answer), answer.inner_steps
+        answer = solve(*equations.right_side(r, h), accuracy, stage)
+        return equations.direction(r, h, answer), answer
 
     return solve_for

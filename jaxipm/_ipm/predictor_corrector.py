@@ -12,16 +12,23 @@ from jaxipm._ipm.newton import newton_solver
 from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.start import scaled_start
 from jaxipm._ipm.state import State, accuracy, evaluate
-from jaxipm._linear.system import LinearSolver
+from jaxipm._linear.system import ROUGH, LinearSolver, Stage
 
 # The first slacks and multipliers, relative to the largest that the data suggest.
 _START = 0.5
 # An inexact solve spreads its error over about m products t z. Each may be off by this much of mu.
-_INEXACTNESS = 0.15
+_INEXACTNESS = 0.1
+# The predictor only guides the step, and may be off by this much more.
+_ROUGHNESS = 2.0
 # The predictor's second-order term counts in full from this step length on.
 _TRUSTED_LENGTH = 0.3
 # A step stops short of the boundary by this share of what the predictor left of mu.
 _CAUTION = 0.03
+# A point is nearly feasible when its residuals are below this share of its gap.
+_FEASIBLE_SHARE = 0.1
+# From such a point, centring beyond this only slows the method down: stopping well short of the
+# boundary keeps it central at less cost. On set covering problems that saves a third of the steps.
+_MOST_CENTRING, _RETREAT = 0.05, 0.6
 # Within this factor of the smoothing, a step goes only this far towards the boundary.
 _NEAR_GOAL, _DAMPED_FRACTION = 100.0, 0.9
 
@@ -63,11 +70,16 @@ class PredictorCorrector(Method):
         needed = accuracy(problem, state, tol, _INEXACTNESS * jnp.sqrt(mu * min(problem.A.shape)))
         products = sidewise(jnp.multiply, point.t, point.z)
 
-        predictor, predictor_steps = solve(sidewise(lambda p: goal - p, products), needed, True)
+        loose = needed._replace(energy=_ROUGHNESS * needed.energy)
+        predictor, first = solve(sidewise(lambda p: goal - p, products), loose, ROUGH)
         predicted_mu, predicted_length = _follow(problem, state, predictor)
         # sigma = (how much of the way to the goal the predictor leaves)^3
         left = jnp.clip(divide(predicted_mu - goal, mu - goal), 0, 1)
-        target = goal + left**3 * (mu - goal)
+        primal, dual, gap = state.errors
+        settled = jnp.maximum(primal, dual) < _FEASIBLE_SHARE * jnp.minimum(gap, 1)
+        settled &= mu > _NEAR_GOAL * goal
+        sigma = jnp.where(settled, jnp.minimum(left**3, _MOST_CENTRING), left**3)
+        target = goal + sigma * (mu - goal)
         # A predictor that is cut short says little about the second-order error of a whole step.
         trust = jnp.minimum(predicted_length / _TRUSTED_LENGTH, 1)
         # The better the predictor did, the closer to the boundary it is safe to go.
@@ -81,18 +93,22 @@ class PredictorCorrector(Method):
         change = sidewise(
             lambda p, dt, dz: target - p - trust * dt * dz, products, predictor.t, predictor.z
         )
-        direction, corrector_steps = solve(change, needed, False)
+        direction, second = solve(change, needed, Stage(hint=first.hint))
         poison, *rates = reduce_all(
             mu.dtype,
             sums=[[0 * v for v in (direction.x, direction.y, *direction.z)]],
             maxima=_closing_rates(point, direction),
         )
-        # A direction with a NaN is not taken. With a sketch, the next step draws a new one.
-        primal_step, dual_step = (
-            jnp.where(poison == 0, fraction / jnp.maximum(rate, fraction), 0) for rate in rates
-        )
+        retreat = jnp.where(settled, _RETREAT * left**2, 0)
+
+        def length(rate: Array) -> Array:
+            share = fraction - retreat * (1 - 1 / jnp.maximum(rate, 1))
+            # A direction with a NaN is not taken. With a sketch, the next step draws a new one.
+            return jnp.where(poison == 0, share / jnp.maximum(rate, share), 0)
+
+        primal_step, dual_step = map(length, rates)
         new = evaluate(problem, moved(point, direction, primal_step, dual_step))
-        return Move(new, primal_step, dual_step, predictor_steps + corrector_steps)
+        return Move(new, primal_step, dual_step, first.inner_steps + second.inner_steps)
 
 
 def _closing_rates(point: Iterate, direction: Iterate) -> list[Sides]:

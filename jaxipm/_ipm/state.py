@@ -77,8 +77,8 @@ def evaluate(problem: Problem, point: Iterate) -> State:
     columns, rows = problem.blocks
     x = columns.clip(point.x)
     y = rows.where_pinned(point.y, per_block(problem, signed(problem, point.z))[1])
-    point, Ax = point._replace(x=x, y=y), problem.A.matvec(x)
-    r = residuals(problem, point, Ax, problem.c - problem.A.rmatvec(y))
+    point, (Ax, priced) = point._replace(x=x, y=y), problem.matrix.products(x, y)
+    r = residuals(problem, point, Ax, problem.c - priced)
     primal, dual = _yardsticks(problem, Ax)
 
     products, cost, dual_term, primal_term, x_size, y_size, *errors = reduce_all(

@@ -8,7 +8,7 @@ from jaxipm._base.records import options
 from jaxipm._base.reductions import largest
 from jaxipm._linear.elimination import thirds
 from jaxipm._linear.factor import InverseRoot, cholesky_root
-from jaxipm._linear.system import Accuracy, Answer, LinearSolver, NormalEquations, Solve
+from jaxipm._linear.system import Accuracy, Answer, LinearSolver, NormalEquations, Solve, Stage
 
 _MAX_ROUNDS = 6
 
@@ -30,7 +30,7 @@ class Cholesky(LinearSolver):
     def _prepare(self, normal: NormalEquations, key: Array | None) -> Solve:
         root = self._factor(normal)
 
-        def solve(f: Array, g: Array, accuracy: Accuracy, rough: bool) -> Answer:
+        def solve(f: Array, g: Array, accuracy: Accuracy, stage: Stage) -> Answer:
             def refine(carry: tuple) -> tuple:
                 # Rounds after the first remove the error of rounding and of the factor's shift.
                 # dx is updated beside dy: computed afresh, it would cancel in the same way again.
@@ -44,7 +44,9 @@ class Cholesky(LinearSolver):
 
             p, unknown = normal.right_side(f, g), jnp.full((), jnp.inf, g.dtype)
             first = jnp.int32(_MAX_ROUNDS), -normal.weights * f, jnp.zeros_like(g), p, unknown
-            last = refine(first) if rough else lax.while_loop(lambda c: c[0] > 0, refine, first)
+            last = (
+                refine(first) if stage.rough else lax.while_loop(lambda c: c[0] > 0, refine, first)
+            )
             return Answer(last[1:3], last[1:3], jnp.int32(0))
 
         return solve

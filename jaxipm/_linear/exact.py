@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm._base.numerics import by_precision, inner
-from jaxipm._linear.system import Accuracy, LinearSolver, NewtonMatrix, is_tall, prepare
+from jaxipm._linear.system import ROUGH, Accuracy, LinearSolver, NewtonMatrix, is_tall, prepare
 from jaxipm._operators.base import Operator
 
 Pair = tuple[Array, Array]  # an (n,) and an (m,) vector
@@ -50,9 +50,8 @@ def solve_exactly(
 
     def refine(carry: tuple) -> tuple:
         count, (dx, dy), (left_f, left_g), _ = carry
-        (ex, ey), _, _ = solve(
-            left_f, left_g, Accuracy(*anything, jnp.zeros_like(P[0]), tol**0.5), True
-        )
+        accuracy = Accuracy(*anything, jnp.zeros_like(P[0]), tol**0.5)
+        ex, ey = solve(left_f, left_g, accuracy, ROUGH).dual
         dx, dy = dx + ex, dy + ey
         image = _apply(matvec, rmatvec, exact[0], exact[1], (dx, dy))
         left_f, left_g = f - image[0], g - image[1]

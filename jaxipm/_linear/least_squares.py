@@ -5,7 +5,14 @@ from jax import Array, lax
 
 from jaxipm._base.numerics import by_precision, divide, inner
 from jaxipm._linear.exact import Pair
-from jaxipm._linear.system import Accuracy, LinearSolver, NewtonMatrix, NormalEquations, is_tall
+from jaxipm._linear.system import (
+    ROUGH,
+    Accuracy,
+    LinearSolver,
+    NewtonMatrix,
+    NormalEquations,
+    is_tall,
+)
 
 _MAX_ROUNDS = 12
 
@@ -42,8 +49,8 @@ def _solve_wide(
 
     def refine(carry: tuple) -> tuple:
         count, dx, dy, _ = carry
-        (ex, _), _, _ = solve(jnp.zeros_like(f), g - A.matvec(dx), accuracy, True)
-        (_, ey), _, _ = solve(f - A.rmatvec(dy), jnp.zeros_like(g), accuracy, True)
+        ex, _ = solve(jnp.zeros_like(f), g - A.matvec(dx), accuracy, ROUGH).dual
+        _, ey = solve(f - A.rmatvec(dy), jnp.zeros_like(g), accuracy, ROUGH).dual
         dx, dy = dx + ex, dy + ey
         moving = _norm(ex, columns) > tol * _norm(dx, columns)
         return count + 1, dx, dy, moving | (_norm(ey, rows) > tol * _norm(dy, rows))

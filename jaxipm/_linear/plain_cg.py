@@ -8,7 +8,7 @@ from jaxipm._base.numerics import update_if
 from jaxipm._base.records import options
 from jaxipm._base.reductions import largest
 from jaxipm._linear.cg import cg
-from jaxipm._linear.system import Accuracy, Answer, LinearSolver, NormalEquations, Solve
+from jaxipm._linear.system import Accuracy, Answer, LinearSolver, NormalEquations, Solve, Stage
 
 # Rounding makes CG on these matrices take many times the m steps of exact arithmetic.
 _STEPS_PER_ROW = 200
@@ -37,7 +37,7 @@ class PlainCG(LinearSolver):
         limit = _STEPS_PER_ROW * normal.live.shape[0]
         product = self._iteration_matrix(normal, key)
 
-        def solve(f: Array, g: Array, accuracy: Accuracy, rough: bool) -> Answer:
+        def solve(f: Array, g: Array, accuracy: Accuracy, stage: Stage) -> Answer:
             dy, info = cg(product, normal.right_side(f, g), tol=self.tol, maxiter=limit)
             dx = normal.back_substitute(dy, f)
             residual = normal.residual(dx, dy, g)

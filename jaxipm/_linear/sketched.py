@@ -3,17 +3,26 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm import _sketches
 from jaxipm._base.checks import require_between, require_choice, require_count
-from jaxipm._base.numerics import by_precision, divide, epsilon, inner, matmul, select
+from jaxipm._base.numerics import (
+    by_precision,
+    divide,
+    epsilon,
+    finite_or_zero,
+    inner,
+    matmul,
+    select,
+)
 from jaxipm._base.records import options
 from jaxipm._base.reductions import largest
 from jaxipm._linear.factor import InverseRoot, cholesky_root, svd_root
 from jaxipm._linear.iterations import ITERATIONS
-from jaxipm._linear.system import Accuracy, Answer, LinearSolver, NormalEquations, Solve
+from jaxipm._linear.system import Accuracy, Answer, LinearSolver, NormalEquations, Solve, Stage
 from jaxipm._operators.dense import upper_product
 from jaxipm._sketches.base import Draw
 
@@ -103,7 +112,7 @@ class Sketched(LinearSolver):
             image, halfway = normal.apply(dy)
             return root.apply(image + ridge * dy), (dy, halfway, image)
 
-        def solve(f: Array, g: Array, accuracy: Accuracy, rough: bool) -> Answer:
+        def solve(f: Array, g: Array, accuracy: Accuracy, stage: Stage) -> Answer:
             p = normal.right_side(f, g)
             b = root.apply(p)
             norm = jnp.sqrt(inner(b, b))
@@ -111,12 +120,19 @@ class Sketched(LinearSolver):
             threshold = jnp.clip(
                 threshold, max(epsilon(b.dtype), accuracy.relative) * norm, norm / 2
             )
-            _, _, (dy, halfway, image), steps = iterate(
-                preconditioned, b, threshold, _MAX_INNER_STEPS
-            )
+            guess = None
+            if stage.hint is not None:
+                # Start from the best multiple of the earlier answer, whose products are known.
+                dy, _, image = stage.hint
+                image += ridge * dy
+                share = finite_or_zero(inner(dy, p) / inner(dy, image))
+                guess = jax.tree.map(lambda v: share * v, stage.hint)
+                b = root.apply(p - share * image)
+            _, _, found, steps = iterate(preconditioned, b, threshold, _MAX_INNER_STEPS)
+            dy, halfway, image = found if guess is None else jax.tree.map(jnp.add, guess, found)
             dx = normal.weights * (normal.matrix.wide.expand(halfway) - f)
-            if rough:
-                return Answer((dx, dy), (dx, dy), steps)
+            if stage.rough:
+                return Answer((dx, dy), (dx, dy), steps, (dy, halfway, image))
             change_x, change_y = _correction(normal, draw, root, p - image, accuracy.primal)
             return Answer((dx, dy), (dx + change_x, dy + change_y), steps)
 

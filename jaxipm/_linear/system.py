@@ -8,7 +8,7 @@ P and R are positive. An infinite entry holds its unknown at zero and drops its 
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,8 +28,14 @@ class NewtonMatrix(NamedTuple):
     def of(cls, A: Operator, row_scale: Array, column_scale: Array) -> "NewtonMatrix":
         """From A and the (m,) and (n,) factors that equilibrate it."""
         if is_tall(A.shape):
-            return cls(A.T, 1 / row_scale)
+            return cls(A.T.stored(), 1 / row_scale)
         return cls(A, A.merge(1 / column_scale) / A.merge(jnp.ones_like(column_scale)))
+
+    def products(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """A x and A'y. A CPU runs them three times as fast along the rows of the wide layout."""
+        if is_tall((y.shape[0], x.shape[0])):
+            return self.wide.rmatvec(x), self.wide.matvec(y)
+        return self.wide.matvec(x), self.wide.rmatvec(y)
 
 
 class Accuracy(NamedTuple):
@@ -51,6 +57,18 @@ class Answer(NamedTuple):
     dual: tuple[Array, Array]  # (dx, dy) that meet the dual equation
     primal: tuple[Array, Array]  # (dx, dy) that meet the primal equation
     inner_steps: Array
+    hint: Any = None  # what the solver can reuse for a similar right-hand side
+
+
+class Stage(NamedTuple):
+    """Where a solve stands among those that share a factor."""
+
+    # The answer only guides a later solve, so the passes that keep residuals exact may be skipped.
+    rough: bool = False
+    hint: Any = None  # from an earlier answer
+
+
+ROUGH, FINAL = Stage(rough=True), Stage()
 
 
 class NormalEquations(NamedTuple):
@@ -89,8 +107,8 @@ class NormalEquations(NamedTuple):
         return jnp.where(self.live, g - self.matrix.wide.matvec(dx) - self.diagonal * dy, 0)
 
 
-# (f, g, accuracy, rough) -> answer
-Solve = Callable[[Array, Array, Accuracy, bool], Answer]
+# (f, g, accuracy, stage) -> answer
+Solve = Callable[[Array, Array, Accuracy, Stage], Answer]
 
 
 class LinearSolver(abc.ABC):
@@ -129,19 +147,15 @@ def condition_number(solver: LinearSolver, normal: NormalEquations, key: Array |
 def prepare(
     solver: LinearSolver, matrix: NewtonMatrix, P: Array, R: Array, key: Array | None
 ) -> Solve:
-    """Factor the system with the (n,) and (m,) diagonals P and R.
-
-    Returns `solve(f, g, accuracy, rough)`. With `rough` set, the answer only guides a later solve,
-    and the solver may skip the passes that keep the residuals exact.
-    """
+    """Factor the system with the (n,) and (m,) diagonals P and R."""
     solve = solver._prepare(normal_equations(matrix, P, R), key)
     if not is_tall((R.shape[0], P.shape[0])):
         return solve
 
-    def solve_transposed(f: Array, g: Array, accuracy: Accuracy, rough: bool) -> Answer:
+    def solve_transposed(f: Array, g: Array, accuracy: Accuracy, stage: Stage) -> Answer:
         # In the unknowns (dy, -dx) the system is the wide one of A', with its equations swapped.
         swapped = accuracy._replace(dual=accuracy.primal, primal=accuracy.dual)
-        (dy, dx), (dual_dy, dual_dx), steps = solve(-g, f, swapped, rough)
-        return Answer((-dual_dx, dual_dy), (-dx, dy), steps)
+        (dy, dx), (dual_dy, dual_dx), steps, hint = solve(-g, f, swapped, stage)
+        return Answer((-dual_dx, dual_dy), (-dx, dy), steps, hint)
 
     return solve_transposed

@@ -48,6 +48,10 @@ class Operator(abc.ABC):
         """The same matrix, laid out for the operations below. Called once per solve."""
         return self
 
+    def stored(self) -> "Operator":
+        """The same matrix, held in memory as it is laid out, even if it is a transpose."""
+        return self
+
     def matmat(self, W: Array) -> Array:
         """A W, from (n, k) to (m, k)."""
         return lax.map(self.matvec, W.T, batch_size=_GROUP).T

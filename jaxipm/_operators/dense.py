@@ -13,9 +13,11 @@ from jaxipm._operators.base import Operator, term_ranges
 # The Gram product takes this many columns at a time, so that its scaled copy stays in cache.
 _GRAM_BLOCK = 2048
 # Rows per panel of a symmetric product. Thinner panels skip more flops but run them slower.
-_PANEL = 128
+_PANEL, _MOST_PANELS = 128, 4
 # XLA fuses a sum of this many slices into one pass over the matrix.
 _FOLD_GROUP = 16
+# Up to this many entries a matrix stays in cache, and neither its layout nor a copy matters.
+_CACHED = 2**17
 
 
 @record
@@ -42,8 +44,12 @@ class Dense(Operator):
     def T(self) -> "Dense":
         return Dense(self.array.T)
 
-    def squared(self) -> "Dense":
-        return Dense(self.array**2)
+    def stored(self) -> "Dense":
+        # Without the barrier, XLA folds a transpose back into the products.
+        return Dense(lax.optimization_barrier(self.array)) if self.array.size > _CACHED else self
+
+    def squared(self) -> Operator:
+        return _Squares(self.array) if self.array.size > 8 * _CACHED else Dense(self.array**2)
 
     def matmat(self, W: Array) -> Array:
         return matmul(self.array, W)
@@ -88,18 +94,64 @@ class Dense(Operator):
         return block * own[None]
 
 
+@record
+class _Squares(Operator):
+    """The squared entries of an (m, n) array, formed a few rows at a time and never stored."""
+
+    array: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return Dense(self.array).shape
+
+    @property
+    def dtype(self) -> Any:
+        return self.array.dtype
+
+    def matvec(self, x: Array) -> Array:
+        def placed(first: Any, size: int) -> Array:
+            part = matmul(_rows(self.array, first, size) ** 2, x)
+            return lax.dynamic_update_slice(jnp.zeros(self.shape[0], self.dtype), part, (first,))
+
+        return self._sum_over_rows(placed)
+
+    def rmatvec(self, y: Array) -> Array:
+        return self._sum_over_rows(
+            lambda *place: matmul(_rows(y, *place), _rows(self.array, *place) ** 2)
+        )
+
+    @property
+    def T(self) -> "_Squares":
+        return _Squares(self.array.T)
+
+    def squared(self) -> "_Squares":
+        return _Squares(self.array**2)
+
+    def _sum_over_rows(self, term: Callable[[Any, int], Array]) -> Array:
+        m, n = self.shape
+        return _sum_over_blocks(term, m, max(8, 4 * _CACHED // n))
+
+
 def upper_product(B: Array) -> Array:
-    """B B' on and above the diagonal, by panels of rows, in little more than half the flops."""
+    """B B' on and above the diagonal, by pairs of panels of rows, in 5/8 of the flops."""
     m = B.shape[0]
     if m < 2 * _PANEL:
         return outer_rows(B, B)
-    height = -(-m // min(8, m // _PANEL + 1))
-    panels = [outer_rows(B[top : top + height], B[top:]) for top in range(0, m, height)]
-    return jnp.concatenate([jnp.pad(panel, ((0, 0), (m - panel.shape[1], 0))) for panel in panels])
+    panels = jnp.array_split(B, min(_MOST_PANELS, m // _PANEL + 1))
+
+    def block(i: int, j: int) -> Array:
+        a, b = panels[i], panels[j]
+        return outer_rows(a, b) if i <= j else jnp.zeros((len(a), len(b)), B.dtype)
+
+    return jnp.block([[block(i, j) for j in range(len(panels))] for i in range(len(panels))])
+
+
+def _rows(array: Array, first: Any, size: int) -> Array:
+    return lax.dynamic_slice_in_dim(array, first, size, allow_negative_indices=False)
 
 
 def _sum_over_blocks(term: Callable[[Any, int], Array], n: int, size: int) -> Array:
-    """The sum of `term(first, count)` over blocks of `size` out of n columns."""
+    """The sum of `term(first, count)` over blocks of `size` out of n places."""
     if n <= 2 * size:
         return term(0, n)
     whole = (n - 1) // size

@@ -13,14 +13,17 @@ from jax import Array
 from jaxipm._operators.base import Operator
 from jaxipm._sketches.base import Draw
 
+# Of the default 4 m columns this leaves 1.4 m exact ones, which is enough to hold a basis.
+_HASHED_SHARE = 0.65
+
 
 def heavy_hash(key: Array, A: Operator, scale: Array, norms: Array, size: int) -> Draw:
-    """Half of the `size` columns are exact and half are buckets. It takes one pass over A."""
+    """A third of the `size` columns are exact, the rest buckets. It takes one pass over A."""
     n = A.shape[1]
     if n <= size:
         return Draw(A.todense() * scale[None], lambda u: u)
     # A prime width shares no period with the rows of a structured matrix.
-    width = _prime_up_to(max(size // 2, 1))
+    width = _prime_up_to(max(int(size * _HASHED_SHARE), 1))
     count = size - width
     heavy = A.heaviest(scale * norms, count)
     signs = _signs(key, n).astype(A.dtype).at[heavy].set(0)
