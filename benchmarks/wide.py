@@ -15,7 +15,7 @@ from benchmarks.problems import data_folder, dense_family, svm_data
 from benchmarks.wide_peers import by_clarabel, by_highs, by_mpax
 from jaxipm._front.choice import faster_solver
 
-LIMIT = float(os.environ.get("LIMIT", 60))
+LIMIT = float(os.environ.get("LIMIT", 50))
 # What a peer's process may take on top, to start, build the problem and compile.
 GRACE = 12
 
@@ -91,21 +91,22 @@ def compare(name: str) -> None:
             raise SystemExit(f"jaxipm is wrong on {name}.")
         return row(*cells, *["not run"] * 5)
 
-    model, best = highs.Model.of(lp), {}
+    model = highs.Model.of(lp)
+    best = dict.fromkeys(("simplex", "ipm"), np.inf)
     for solver, presolve in highs.CONFIGURATIONS:
         # With presolve on, HiGHS need only run for as long as it could still do better.
-        limit = min(LIMIT, best.get(solver, LIMIT))
-        value, seconds = in_new_process(
-            by_highs, model, solver, presolve, limit, limit=3 * limit + GRACE
-        ) or (np.nan, 0)
-        if not np.isnan(value) and not agrees(value):
-            raise SystemExit(f"HiGHS has {value} on {name}, and jaxipm {objective}.")
-        best[solver] = min(best.get(solver, np.inf), np.inf if np.isnan(value) else seconds)
+        limit = min(LIMIT, best[solver])
+        outcome = in_new_process(by_highs, model, solver, presolve, limit, limit=limit + GRACE)
+        value, seconds = outcome or (np.nan, 0)
+        if not np.isnan(value):
+            if not agrees(value):
+                raise SystemExit(f"HiGHS has {value} on {name}, and jaxipm {objective}.")
+            best[solver] = min(best[solver], seconds)
     cells += [seconds if seconds <= LIMIT else f"> {LIMIT:g}" for seconds in best.values()]
     fastest = min(best.values())
     cells.append("> " * (fastest > LIMIT) + times(min(fastest, LIMIT) / chosen.seconds))
     for peer in (by_clarabel, by_mpax):
-        limit = LIMIT / 3
+        limit = LIMIT / 5
         value, seconds = in_new_process(peer, model, limit, limit=limit + GRACE) or (np.nan, np.inf)
         cells.append(
             f"> {limit:g}" if seconds > limit else seconds if agrees(value) else "inaccurate"

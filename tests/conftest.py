@@ -11,11 +11,14 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 # Most tests solve tiny problems, and would spend their time in LLVM.
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+# XLA's older emitters compile three times as fast. `AS_FOR_USERS` and the demo use the default.
+os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 
 
 @pytest.fixture
 def optimised():
-    """Compile as a user's program would be compiled."""
+    """Let LLVM optimise, for a test that computes a lot."""
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)

@@ -14,6 +14,7 @@ from benchmarks import highs
 from jaxipm import Status
 
 KEY = jax.random.key(0)
+AS_FOR_USERS = {"xla_cpu_use_fusion_emitters": True}
 ROOT = Path(__file__).parent.parent
 
 
@@ -153,9 +154,11 @@ CHECKS = {
 }
 
 
-def run_python(*arguments, timeout=300, prefix=()):
-    """Run a fresh interpreter, with JAX's own defaults, and return what it printed."""
+def run_python(*arguments, timeout=300, prefix=(), as_for_users=False):
+    """Run a fresh interpreter, with JAX's own settings, and return what it printed."""
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    if as_for_users:
+        del environment["XLA_FLAGS"]
     done = subprocess.run(
         [*prefix, sys.executable, *arguments],
         capture_output=True,

@@ -197,4 +197,4 @@ def test_exit_codes(model, tmp_path, capfd, monkeypatch):
 
 
 def test_demo():
-    assert run_python("-m", "jaxipm", "demo").endswith("All checks passed.\n")
+    assert run_python("-m", "jaxipm", "demo", as_for_users=True).endswith("All checks passed.\n")

@@ -144,3 +144,17 @@ def test_low_rank_with_b_outside_the_range(low_rank):
 @pytest.mark.parametrize("rank", [4, 6])
 def test_a_wrong_rank_is_reported(low_rank, rank):
     assert jaxipm.solve_low_rank(low_rank, rank, KEY).status == Status.INVALID_INPUT
+
+
+def test_cg_has_the_derivatives_of_the_inverse():
+    root, b = np.random.default_rng(0).normal(size=(2, 5, 5))
+
+    def gradients(solve):
+        def loss(root, b):
+            return jnp.sum(solve(root @ root.T + jnp.eye(5), b) ** 2)
+
+        return jax.jit(jax.grad(loss, (0, 1)))(root, b[0])
+
+    ours = gradients(lambda A, b: jaxipm.cg(A, b, tol=1e-12)[0])
+    for got, want in zip(ours, gradients(jnp.linalg.solve), strict=True):
+        np.testing.assert_allclose(got, want, rtol=1e-7)

@@ -102,7 +102,7 @@ def test_decay_7(states, solver, holds):
 def correction(solver, state):
     """v, the residual of the normal equations, and p."""
     (x, _, s), (p, f, g) = variables(state), right_side(state)
-    (dx, dy), (corrected_dx, _), _ = jax.device_get(inexact_answer(solver, state, f, g))
+    (dx, dy), (corrected_dx, _), *_ = jax.device_get(inexact_answer(solver, state, f, g))
     return s * (dx - corrected_dx), A * (x / s) @ A.T @ dy - p, p
 
 

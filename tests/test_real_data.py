@@ -9,30 +9,31 @@ import pytest
 import jaxipm
 from benchmarks.problems import references, svm_data
 from jaxipm import models
-from tests.support import KEY, assert_infeasible
+from tests.support import AS_FOR_USERS, KEY, assert_infeasible
 
-pytestmark = pytest.mark.usefixtures("data", "optimised")
+pytestmark = pytest.mark.usefixtures("data")
 
 
 @pytest.mark.parametrize("name", ["ARCENE", "TOX-171", "Prostate-GE", "leukemia"])
-def test_dense_svm_by_the_sketch(name):
+def test_dense_svm_by_the_sketch(name, optimised):
     X, labels, objective = svm_data(name)
     lp = models.l1_svm(X, labels)
     direct_steps = int(jaxipm.solve(lp).stats.steps)
+    solve = jax.jit(jaxipm.solve, compiler_options=AS_FOR_USERS if name == "ARCENE" else None)
     for key in jax.random.split(KEY, 10):
-        solution = jax.jit(jaxipm.solve)(lp, key=key, linear_solver=jaxipm.Sketched())
+        solution = solve(lp, key=key, linear_solver=jaxipm.Sketched())
         assert solution.success and solution.objective == pytest.approx(objective, rel=1e-6)
         assert int(solution.stats.inner_steps) <= 10 * int(solution.stats.steps)
         assert int(solution.stats.steps) <= 1.2 * direct_steps
 
 
-def test_dexter():
+def test_dexter(optimised):
     X, labels, objective = svm_data("DEXTER")
     solution = jaxipm.solve(models.l1_svm(X, labels), KEY, linear_solver=jaxipm.Sketched())
     assert solution.success and solution.objective == pytest.approx(objective, rel=1e-6)
 
 
-def test_arcene_in_float32():
+def test_arcene_in_float32(optimised):
     X, labels, objective = svm_data("ARCENE")
     solution = jaxipm.solve(models.l1_svm(X.astype(np.float32), labels), KEY)
     assert solution.x.dtype == np.float32

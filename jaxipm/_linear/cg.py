@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxipm._base.numerics import inner, matmul
@@ -31,7 +31,7 @@ def cg(
 ) -> tuple[Any, CGInfo]:
     """Solve `A x = b` for a real symmetric positive definite `A`.
 
-    Called like `jax.scipy.sparse.linalg.cg`, but it also reports how it ended.
+    Called and differentiated like `jax.scipy.sparse.linalg.cg`, but it also reports how it ended.
 
     Args:
         A: an (n, n) array, or a function that multiplies by it.
@@ -68,12 +68,16 @@ def cg(
     x = jnp.zeros_like(rhs) if x0 is None else ravel_pytree(x0)[0].astype(rhs.dtype)
     if x.shape != rhs.shape:
         raise ValueError(f"x0 must have the {rhs.size} entries of b, not {x.size}.")
-    threshold = jnp.maximum(tol * jnp.sqrt(inner(rhs, rhs)), atol)
     limit = 10 * rhs.size if maxiter is None else maxiter
 
-    residual = rhs if x0 is None else rhs - apply(x)
-    outcome = conjugate_gradients(
-        lambda v: (apply(v), ()), residual, threshold, limit, precondition
-    )
-    norm = jnp.sqrt(inner(outcome.residual, outcome.residual))
-    return unravel(x + outcome.z), CGInfo(outcome.steps, norm, norm <= threshold)
+    def solve(apply: Callable[[Array], Array], rhs: Array) -> tuple[Array, CGInfo]:
+        threshold = jnp.maximum(tol * jnp.sqrt(inner(rhs, rhs)), atol)
+        residual = rhs if x0 is None else rhs - apply(x)
+        outcome = conjugate_gradients(
+            lambda v: (apply(v), ()), residual, threshold, limit, precondition
+        )
+        norm = jnp.sqrt(inner(outcome.residual, outcome.residual))
+        return x + outcome.z, CGInfo(outcome.steps, norm, norm <= threshold)
+
+    solution, info = lax.custom_linear_solve(apply, rhs, solve, symmetric=True, has_aux=True)
+    return unravel(solution), info
