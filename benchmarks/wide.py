@@ -1,4 +1,7 @@
-"""Wide and tall LPs in float64, in seconds. Set LIMIT for the seconds that a peer may take."""
+"""Wide and tall LPs in float64, in seconds.
+
+HIGHS_LIMIT sets the seconds that HiGHS may take, and PEER_LIMIT those of Clarabel and MPAX.
+"""
 
 import functools
 import os
@@ -15,7 +18,8 @@ from benchmarks.problems import data_folder, dense_family, svm_data
 from benchmarks.wide_peers import by_clarabel, by_highs, by_mpax
 from jaxipm._front.choice import faster_solver
 
-LIMIT = float(os.environ.get("LIMIT", 50))
+LIMIT = float(os.environ.get("HIGHS_LIMIT", 50))
+PEER_LIMIT = float(os.environ.get("PEER_LIMIT", 10))  # 0 skips them
 # What a peer's process may take on top, to start, build the problem and compile.
 GRACE = 12
 
@@ -106,7 +110,9 @@ def compare(name: str) -> None:
     fastest = min(best.values())
     cells.append("> " * (fastest > LIMIT) + times(min(fastest, LIMIT) / chosen.seconds))
     for peer in (by_clarabel, by_mpax):
-        limit = LIMIT / 5
+        if not (limit := PEER_LIMIT):
+            cells.append("not run")
+            continue
         value, seconds = in_new_process(peer, model, limit, limit=limit + GRACE) or (np.nan, np.inf)
         cells.append(
             f"> {limit:g}" if seconds > limit else seconds if agrees(value) else "inaccurate"
