@@ -122,3 +122,8 @@ PEERS: dict[str, tuple[Callable[..., Timing], tuple[int, int, int]]] = {
     "Moreau, active set": (moreau_batch("active_set"), (1024, 1024, 256)),
     "PIQP, dense": (piqp_loop, (1024, 1024, 1024)),
 }
+
+
+def by_peer(name: str, *data: np.ndarray) -> Timing:
+    """Run one of `PEERS`."""
+    return PEERS[name][0](*data)

@@ -9,7 +9,7 @@ import scipy.sparse
 
 import jaxipm
 from benchmarks import highs
-from benchmarks.batch_peers import PEERS, qpax_one
+from benchmarks.batch_peers import PEERS, by_peer, qpax_one
 from benchmarks.harness import (
     compiled_time,
     header,
@@ -68,9 +68,10 @@ def peers() -> None:
             "100%",
             times(highs_seconds / mine.seconds),
         )
-        for name, (solve_all, counts) in PEERS.items():
+        for name, (_, counts) in PEERS.items():
             k = counts[SIZES.index(m)]
-            x, seconds, _ = solve_all(A[:k], b[:k], c[:k])
+            # A process each: linrax cannot be compiled twice in one.
+            x, seconds, _ = in_new_process(by_peer, name, A[:k], b[:k], c[:k], limit=900)
             residual = np.abs((A[:k] @ x[..., None])[..., 0] - b[:k]).max(axis=1)
             objectives = np.where(
                 (residual < 1e-5) & (x.min(axis=1) > -1e-5), (x * c[:k]).sum(axis=1), np.nan

@@ -1,5 +1,7 @@
 """The direct solver."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -59,10 +61,15 @@ class LoopCholesky(Cholesky):
     def _factor(self, normal: NormalEquations) -> InverseRoot:
         A, weights = normal.matrix.wide.core.todense(), normal.matrix.wide.merge(normal.weights)
 
-        def upper_rows(first: int, stop: int) -> Array:
-            below = A[first:]
-            rows = lax.map(lambda row: matmul(below, row * weights), A[first:stop])
-            return jnp.pad(rows, ((0, 0), (first, 0)))
+        def fill(panel: Array, first: int, i: Array, gram: Array) -> Array:
+            row = lax.dynamic_index_in_dim(A, i, keepdims=False, allow_negative_indices=False)
+            return lax.dynamic_update_slice(
+                gram, matmul(panel, row * weights)[None], (i, jnp.int32(first)), allow_negative_indices=False
+            )
 
-        gram = jnp.concatenate([upper_rows(*part) for part in thirds(A.shape[0])])
+        # A panel of columns at a time: its rows of A stay in the first-level cache.
+        gram = jnp.zeros((len(A), len(A)), A.dtype)
+        for first, stop in thirds(len(A)):
+            panel = functools.partial(fill, A[first:stop], first)
+            gram = lax.fori_loop(jnp.int32(0), jnp.int32(stop), panel, gram)
         return cholesky_root(gram, normal.diagonal, normal.live, in_loops=True)

@@ -4,6 +4,7 @@ The diagonal gains a tiny shift, which covers dependent rows and which refinemen
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxipm._base.numerics import epsilon, matmul, update_if
@@ -15,7 +16,7 @@ _DRIFT = 64.0  # in epsilons
 # From 64 rows on, OpenBLAS factors on threads that then spin, and slow XLA's own by half.
 # Beyond 1024 rows its speed is worth that.
 _OWN_SIZES = range(64, 1025)
-_PANEL, _STAGE = 32, 256
+_PANEL, _STAGE = 32, 128
 
 
 def upper_factor(Q: Array) -> Array:
@@ -31,27 +32,39 @@ def thirds(m: int) -> list[tuple[int, int]]:
     return [(m * k // count, m * (k + 1) // count) for k in range(count)]
 
 
-def inverse_factor(Q: Array) -> Array:
-    """inverse(U'), by eliminating on [Q, I] with matrix-vector products alone."""
-    done = jnp.zeros((0, Q.shape[0]), Q.dtype)
-    for first, stop in thirds(Q.shape[0]) if Q.size else ():
-        # `done` holds the finished rows of [U, inverse(U')], from column `first` on.
-        count, identity = stop - first, jnp.eye(stop, dtype=Q.dtype)
-        rows = jnp.concatenate([_shifted(Q[first:stop, first:]), identity[first:]], axis=1)
-        done = _eliminate(rows, jnp.pad(done, ((0, count), (0, count))), 0)[:, count:]
+def inverse_factor(gram: Array, diagonal: Array, live: Array) -> Array:
+    """inverse(U') for U'U = gram + diag(diagonal), with zeros for the rows that are not live.
+
+    It eliminates on [gram, I] with matrix-vector products alone, and needs no unit diagonal.
+    """
+    m = gram.shape[0]
+    total = gram.ravel()[:: m + 1] + diagonal
+    least = jnp.where(live, _SHIFT * epsilon(gram.dtype) * total, 0)
+    # The finished rows of [U, inverse(U')], from column `first` on.
+    done = jnp.zeros((0, m), gram.dtype)
+    for first, stop in thirds(m) if m else ():
+        count, own = stop - first, slice(first, stop)
+        # Copying into place is several times as fast as XLA's `concatenate` and `pad`.
+        rows = _put(np.eye(count, m + count, m, gram.dtype), gram[own, first:], 0)
+        done = _put(jnp.zeros((stop, m + count), gram.dtype), done, 0)
+        done = _eliminate(rows, done, 0, (diagonal + least)[own], least[own])[:, count:]
     return done
 
 
-def _eliminate(rows: Array, done: Array, column: Array | int) -> Array:
-    """Finish `rows`, whose pivots start at `column`, into the last rows of `done`."""
-    count, least = rows.shape[0], _SHIFT * epsilon(rows.dtype)
+def _eliminate(rows: Array, done: Array, column: Array | int, added: Array, least: Array) -> Array:
+    """Finish `rows`, whose pivots start at `column`, into the last rows of `done`.
+
+    Each pivot gains `added`. If rounding has ruined it, it is repaired to at least `least`.
+    A row whose `least` is 0 is dropped.
+    """
+    count = rows.shape[0]
 
     def finish(k: Array, done: Array) -> Array:
-        row = _take(rows, k) - matmul(_take(done, column + k, axis=1), done)
-        # A pivot that rounding has ruined is repaired.
-        pivot = jnp.maximum(jnp.abs(_take(row, column + k)), least)
+        row, floor = _take(rows, k) - matmul(_take(done, column + k, axis=1), done), _take(least, k)
+        pivot = jnp.maximum(jnp.abs(_take(row, column + k) + _take(added, k)), floor)
         place = jnp.arange(row.size, dtype=jnp.int32) - (column + k)
-        row = jnp.where(place > 0, row, jnp.where(place == 0, pivot, 0)) * lax.rsqrt(pivot)
+        row = jnp.where(place > 0, row, jnp.where(place == 0, pivot, 0))
+        row *= lax.rsqrt(jnp.where(floor > 0, pivot, jnp.inf))
         return _put(done, row[None], done.shape[0] - count + k)
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), finish, done)
@@ -61,7 +74,7 @@ def _by_panels(Q: Array) -> Array:
     """A blocked factorisation in XLA's own products."""
     m = Q.shape[0]
     padded = -(-m // _PANEL) * _PANEL
-    rest, stages = _shifted(jnp.pad(Q, (0, padded - m))), []
+    rest, stages = _shifted(jnp.pad(Q, (0, padded - m)), 0.0), []
     for first in range(0, padded, _STAGE):
         rows = _factor_rows(rest[:_STAGE])
         stages.append(jnp.pad(rows, ((0, 0), (first, 0))))
@@ -73,12 +86,14 @@ def _by_panels(Q: Array) -> Array:
 
 
 def _factor_rows(rows: Array) -> Array:
+    shift = jnp.full(_PANEL, _SHIFT * epsilon(rows.dtype), rows.dtype)
+
     def finish_panel(index: Array, done: Array) -> Array:
         first = index * _PANEL
         above = lax.dynamic_slice_in_dim(done, first, _PANEL, 1, allow_negative_indices=False)
         panel = lax.dynamic_slice_in_dim(rows, first, _PANEL, allow_negative_indices=False)
         panel -= _transposed_times(above, done)
-        return _put(done, _eliminate(panel, jnp.zeros_like(panel), first), first)
+        return _put(done, _eliminate(panel, jnp.zeros_like(panel), first, shift, shift), first)
 
     return lax.fori_loop(
         jnp.int32(0), jnp.int32(rows.shape[0] // _PANEL), finish_panel, jnp.zeros_like(rows)
@@ -105,7 +120,7 @@ def _transposed_times(a: Array, b: Array) -> Array:
     return matmul(lax.optimization_barrier(a.T), b)
 
 
-def _shifted(rows: Array, shift: Array | float = _SHIFT) -> Array:
+def _shifted(rows: Array, shift: Array | float) -> Array:
     return jnp.where(
         jnp.eye(rows.shape[0], rows.shape[1], dtype=bool), 1 + shift * epsilon(rows.dtype), rows
     )
@@ -115,5 +130,5 @@ def _take(array: Array, k: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(array, k, axis, keepdims=False, allow_negative_indices=False)
 
 
-def _put(array: Array, rows: Array, first: Array) -> Array:
+def _put(array: Array | np.ndarray, rows: Array, first: Array | int) -> Array:
     return lax.dynamic_update_slice_in_dim(array, rows, first, 0, allow_negative_indices=False)

@@ -32,12 +32,12 @@ def cholesky_root(gram: Array, diagonal: Array, live: Array, in_loops: bool = Fa
     Only the upper triangle of `gram` is read. With `in_loops`, no library is called.
     """
     m = gram.shape[0]
+    if in_loops or m <= SMALL_SIZE:
+        C = inverse_factor(gram, diagonal, live)
+        return InverseRoot(lambda v: matmul(C, v), lambda v: matmul(v, C))
     total = gram.ravel()[:: m + 1] + diagonal
     scale = jnp.where(live & (total > 0), lax.rsqrt(total), 0)
     unit = gram * scale[:, None] * scale[None, :]
-    if in_loops or m <= SMALL_SIZE:
-        C = inverse_factor(unit) * scale[None, :]
-        return InverseRoot(lambda v: matmul(C, v), lambda v: matmul(v, C))
     # One member at a time on a CPU: two batched LAPACK calls at once can deadlock XLA's threads.
     U = chunked(upper_factor, 1)(unit)
     return InverseRoot(
