@@ -18,7 +18,7 @@ from benchmarks.problems import data_folder, dense_family, svm_data
 from benchmarks.wide_peers import by_clarabel, by_highs, by_mpax
 from jaxipm._front.choice import faster_solver
 
-LIMIT = float(os.environ.get("HIGHS_LIMIT", 50))
+LIMIT = float(os.environ.get("HIGHS_LIMIT", 70))
 PEER_LIMIT = float(os.environ.get("PEER_LIMIT", 10))  # 0 skips them
 # What a peer's process may take on top, to start, build the problem and compile.
 GRACE = 12

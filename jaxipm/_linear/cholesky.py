@@ -64,7 +64,10 @@ class LoopCholesky(Cholesky):
         def fill(panel: Array, first: int, i: Array, gram: Array) -> Array:
             row = lax.dynamic_index_in_dim(A, i, keepdims=False, allow_negative_indices=False)
             return lax.dynamic_update_slice(
-                gram, matmul(panel, row * weights)[None], (i, jnp.int32(first)), allow_negative_indices=False
+                gram,
+                matmul(panel, row * weights)[None],
+                (i, jnp.int32(first)),
+                allow_negative_indices=False,
             )
 
         # A panel of columns at a time: its rows of A stay in the first-level cache.

@@ -36,7 +36,8 @@ def cholesky_root(gram: Array, diagonal: Array, live: Array, in_loops: bool = Fa
         C = inverse_factor(gram, diagonal, live)
         return InverseRoot(lambda v: matmul(C, v), lambda v: matmul(v, C))
     total = gram.ravel()[:: m + 1] + diagonal
-    scale = jnp.where(live & (total > 0), lax.rsqrt(total), 0)
+    # With the root last, XLA stores `scale` instead of working it out for each entry below.
+    scale = lax.rsqrt(jnp.where(live & (total > 0), total, jnp.inf))
     unit = gram * scale[:, None] * scale[None, :]
     # One member at a time on a CPU: two batched LAPACK calls at once can deadlock XLA's threads.
     U = chunked(upper_factor, 1)(unit)
