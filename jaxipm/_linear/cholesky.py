@@ -61,18 +61,14 @@ class LoopCholesky(Cholesky):
     def _factor(self, normal: NormalEquations) -> InverseRoot:
         A, weights = normal.matrix.wide.core.todense(), normal.matrix.wide.merge(normal.weights)
 
-        def fill(panel: Array, first: int, i: Array, gram: Array) -> Array:
+        def fill(panel: Array, first: Array, i: Array, gram: Array) -> Array:
             row = lax.dynamic_index_in_dim(A, i, keepdims=False, allow_negative_indices=False)
-            return lax.dynamic_update_slice(
-                gram,
-                matmul(panel, row * weights)[None],
-                (i, jnp.int32(first)),
-                allow_negative_indices=False,
-            )
+            entries = matmul(panel, row * weights)[None]
+            return lax.dynamic_update_slice(gram, entries, (i, first), allow_negative_indices=False)
 
         # A panel of columns at a time: its rows of A stay in the first-level cache.
         gram = jnp.zeros((len(A), len(A)), A.dtype)
         for first, stop in thirds(len(A)):
-            panel = functools.partial(fill, A[first:stop], first)
-            gram = lax.fori_loop(jnp.int32(0), jnp.int32(stop), panel, gram)
+            fill_row = functools.partial(fill, A[first:stop], jnp.int32(first))
+            gram = lax.fori_loop(jnp.int32(0), jnp.int32(stop), fill_row, gram)
         return cholesky_root(gram, normal.diagonal, normal.live, in_loops=True)

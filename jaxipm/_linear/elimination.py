@@ -1,4 +1,4 @@
-"""Cholesky factors of a matrix Q with a unit diagonal, of which only the upper triangle is read.
+"""Cholesky factors of a matrix of which only the upper triangle is read.
 
 The diagonal gains a tiny shift, which covers dependent rows and which refinement removes.
 """
@@ -20,7 +20,7 @@ _PANEL, _STAGE = 32, 128
 
 
 def upper_factor(Q: Array) -> Array:
-    """The upper triangular U with U'U = Q."""
+    """The upper triangular U with U'U = Q, for a Q with a unit diagonal."""
     if Q.shape[0] not in _OWN_SIZES:
         return _by_library(Q)
     return lax.platform_dependent(Q, cpu=_by_panels, default=_by_library)
@@ -28,21 +28,21 @@ def upper_factor(Q: Array) -> Array:
 
 def thirds(m: int) -> list[tuple[int, int]]:
     """Up to three ranges of rows. A loop for each can skip much of a triangle's zeros."""
-    count = min(m // 16, 3) or 1
+    count = min(m // 16, 3) or min(m, 1)
     return [(m * k // count, m * (k + 1) // count) for k in range(count)]
 
 
 def inverse_factor(gram: Array, diagonal: Array, live: Array) -> Array:
     """inverse(U') for U'U = gram + diag(diagonal), with zeros for the rows that are not live.
 
-    It eliminates on [gram, I] with matrix-vector products alone, and needs no unit diagonal.
+    It eliminates on [gram, I] with matrix-vector products alone.
     """
     m = gram.shape[0]
     total = gram.ravel()[:: m + 1] + diagonal
     least = jnp.where(live, _SHIFT * epsilon(gram.dtype) * total, 0)
     # The finished rows of [U, inverse(U')], from column `first` on.
     done = jnp.zeros((0, m), gram.dtype)
-    for first, stop in thirds(m) if m else ():
+    for first, stop in thirds(m):
         count, own = stop - first, slice(first, stop)
         # Copying into place is several times as fast as XLA's `concatenate` and `pad`.
         rows = _put(np.eye(count, m + count, m, gram.dtype), gram[own, first:], 0)
