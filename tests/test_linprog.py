@@ -49,6 +49,7 @@ def test_every_spelling_of_bounds(bounds):
     )
 
 
+@pytest.mark.filterwarnings("error::DeprecationWarning")
 def test_bounds_as_an_object_as_vectors_and_traced():
     theirs = scipy.optimize.linprog(**FULL, bounds=(0, 0.6))
     for bounds in (

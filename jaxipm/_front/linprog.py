@@ -1,6 +1,7 @@
 """`linprog`: SciPy's front door."""
 
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -139,6 +140,8 @@ def linprog(
     """
     _refuse_unsupported(callback, x0, integrality)
     solve_options = _with_scipy_options(options, solve_options)
+    if isinstance(bounds, Iterator):  # Such as zip(lower, upper), which is no pytree.
+        bounds = list(bounds)
     dtype = float_type(c, A_ub, b_ub, A_eq, b_eq, bounds)
     c = as_cost(_squeezed("c", c), dtype)
     n = c.shape[0]
