@@ -15,6 +15,7 @@ from jaxipm._linear.cg import cg
 from jaxipm._linear.cholesky import Cholesky
 from jaxipm._linear.plain_cg import PlainCG
 from jaxipm._linear.sketched import Sketched
+from jaxipm._linear.sparse_cholesky import SparseCholesky
 from jaxipm._operators.matrix_free import MatrixFree
 from jaxipm._problem.lp import LP
 from jaxipm._problem.solution import Solution, Status
@@ -32,6 +33,7 @@ __all__ = [
     "PredictorCorrector",
     "Sketched",
     "Solution",
+    "SparseCholesky",
     "Status",
     "cg",
     "layer",

@@ -2,7 +2,8 @@
 
 In each, `lp.c` is the true cost and `predicted_c` is the model's (n,) guess. They follow
 `lp.maximize`, return a scalar, and take any option of `solve`. Use `jax.vmap`
-for a batch. If a solve fails, the loss and its gradient are 0.
+for a batch. If a solve fails, the gradient is 0 and the loss is 0, or NaN with `on_failure="nan"`.
+A zero is the best loss there is, so outside `jit` it comes with a warning.
 """
 
 from typing import Any
@@ -12,33 +13,39 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import finite_or_zero, inner
+from jaxipm._base.checks import require_choice
+from jaxipm._front.layer import warn_of_failure
 from jaxipm._front.solve import solve
 from jaxipm._operators.convert import as_floats, as_operator
 from jaxipm._problem.lp import INFINITY, LP, require_lp
-from jaxipm._problem.solution import Solution
+from jaxipm._problem.solution import Solution, Status
 
 __all__ = ["fenchel_young", "regret", "spo_plus"]
 
+_NEAR = 0.1
+
 
 def regret(
-    lp: LP, predicted_c: Any, *, true_x: Any = None, smoothing: Any = None, **options: Any
+    lp: LP, predicted_c: Any, *, true_x: Any = None, smoothing: Any = None, on_failure: str = "zero", **options: Any
 ) -> Array:
     """What the decision made with the predicted cost loses under the true one.
 
-    It is `c'x(predicted_c) - c'x(c)`. Its gradient is 0 unless `smoothing` is given, which
-    applies to the decision. `true_x` is `x(c)`, (n,), if you have it; that saves one solve.
+    It is `c'x(predicted_c) - c'x(c)`. Its gradient is 0 unless `smoothing` or `ridge` is given,
+    which apply to the decision. `true_x` is `x(c)`, (n,), if you have it; that saves one solve.
 
     Example:
         >>> lp = jaxipm.LP.standard(A=[[1, 1]], b=[1], c=[1, 3])
         >>> print(jaxipm.losses.regret(lp, [2, 1]).round(2))
         2.0
     """
-    decision = solve(lp.replace(c=_as_prediction(lp, predicted_c)), smoothing=smoothing, **options)
-    best, solved = _true_decision(lp, true_x, options)
-    return _loss(lp, inner(finite_or_zero(lp.c), decision.x - best), solved & decision.success)
+    guessed = lp.replace(c=_as_prediction(lp, predicted_c, on_failure))
+    decision = _smoothed(guessed, smoothing, options)
+    best, status = _true_decision(lp, true_x, options)
+    excess = inner(finite_or_zero(lp.c), decision.x - best)
+    return _loss(lp, excess, (status, decision.status), on_failure)
 
 
-def spo_plus(lp: LP, predicted_c: Any, *, true_x: Any = None, **options: Any) -> Array:
+def spo_plus(lp: LP, predicted_c: Any, *, true_x: Any = None, on_failure: str = "zero", **options: Any) -> Array:
     """The SPO+ loss of Elmachtoub and Grigas, a convex upper bound on the regret.
 
     With `q = 2 predicted_c - c`, it is `q'x(c) - min_x q'x`, and its gradient is
@@ -49,14 +56,15 @@ def spo_plus(lp: LP, predicted_c: Any, *, true_x: Any = None, **options: Any) ->
         >>> print(jax.grad(jaxipm.losses.spo_plus, 1)(lp, jnp.array([2.0, 1.0])).round(2))
         [ 2. -2.]
     """
-    q = 2 * _as_prediction(lp, predicted_c) - lp.c
-    rival = solve(lp.replace(c=q, offset=0.0), **options)
-    best, solved = _true_decision(lp, true_x, options)
-    return _loss(lp, inner(finite_or_zero(q), best) - rival.objective, solved & rival.success)
+    q = 2 * _as_prediction(lp, predicted_c, on_failure) - lp.c
+    rival = _smoothed(lp.replace(c=q, offset=0.0), options.get("smoothing"), options)
+    best, status = _true_decision(lp, true_x, options)
+    excess = inner(finite_or_zero(q), best) - rival.objective + _ridge_term(lp, best, options)
+    return _loss(lp, excess, (status, rival.status), on_failure)
 
 
 def fenchel_young(
-    lp: LP, predicted_c: Any, smoothing: Any = 0.1, *, true_x: Any = None, **options: Any
+    lp: LP, predicted_c: Any, smoothing: Any = 0.1, *, true_x: Any = None, on_failure: str = "zero", **options: Any
 ) -> Array:
     """The Fenchel-Young loss under the barrier: one smoothed solve, and no sampling.
 
@@ -64,22 +72,27 @@ def fenchel_young(
     `p'x(c) - min_x (p'x + smoothing B(x))`, up to a term that does not depend on `p`. It is convex
     and smooth in `p`, with gradient `x(c) - x_smoothed(p)`. The term left out, `smoothing B(x(c))`,
     is infinite at a vertex, so the value can be negative. Only `p` is differentiated.
-    `true_x` is as in `regret`.
+    With `ridge`, its term joins the barrier, or replaces it if `smoothing=None`. `true_x` is as
+    in `regret`.
 
     Example:
         >>> lp = jaxipm.LP.standard(A=[[1, 1]], b=[1], c=[1, 3])
         >>> print(jax.grad(jaxipm.losses.fenchel_young, 1)(lp, jnp.array([2.0, 2.0])).round(2))
         [ 0.5 -0.5]
     """
-    if smoothing is None:
-        raise ValueError("smoothing must be a positive number.")
-    p = _as_prediction(lp, predicted_c)
-    smoothed = solve(lp.replace(c=p), smoothing=smoothing, **options)
-    best, solved = _true_decision(lp, true_x, options)
+    if smoothing is None and options.get("ridge") is None:
+        raise ValueError("smoothing must be a positive number, unless ridge is given.")
+    p = _as_prediction(lp, predicted_c, on_failure)
+    smoothed = _smoothed(lp.replace(c=p), smoothing, options)
+    best, status = _true_decision(lp, true_x, options)
     sense, p = -1 if lp.maximize else 1, finite_or_zero(p)
-    value = inner(p, best - smoothed.x) - sense * smoothing * _barrier(lp, smoothed)
+    value = inner(p, best - smoothed.x)
+    value += _ridge_term(lp, best, options) - _ridge_term(lp, smoothed.x, options)
+    if smoothing is not None:
+        value -= sense * smoothing * _barrier(lp, smoothed, smoothing)
     # By the envelope theorem, the change in x adds nothing to the gradient: no backward solve.
-    return _loss(lp, _with_slope(value, p, best - smoothed.x), solved & smoothed.success)
+    excess = _with_slope(value, p, best - smoothed.x)
+    return _loss(lp, excess, (status, smoothed.status), on_failure)
 
 
 @jax.custom_jvp
@@ -93,24 +106,40 @@ def _with_slope_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return _with_slope(*primals), inner(primals[2], tangents[1])
 
 
-def _barrier(lp: LP, solution: Solution) -> Array:
+def _barrier(lp: LP, solution: Solution, smoothing: Any) -> Array:
     x, total = solution.x, jnp.zeros((), solution.x.dtype)
-    for value, lower, upper in (
-        (x, lp.lower, lp.upper),
-        (as_operator(lp.A).matvec(x), lp.row_lower, lp.row_upper),
+    for value, price, lower, upper in (
+        (x, solution.z, lp.lower, lp.upper),
+        (as_operator(lp.A).matvec(x), solution.y, lp.row_lower, lp.row_upper),
     ):
-        open_interval = True if lower is None or upper is None else lower < upper
+        boxed = lower is not None and upper is not None
+        width = upper - lower if boxed else jnp.full_like(value, jnp.inf)  # type: ignore[operator]
         for limit in (lower, upper):
             if limit is not None:
                 distance = jnp.maximum(jnp.abs(value - limit), jnp.finfo(x.dtype).tiny)
-                total -= jnp.log(
-                    jnp.where(open_interval & (jnp.abs(limit) < INFINITY), distance, 1)
-                ).sum()
+                # A limit that no feasible point can leave has no barrier. Any other that is much
+                # nearer than its opposite has distance * price = smoothing.
+                forced = (distance < _NEAR * width) & (distance * jnp.abs(price) < _NEAR * smoothing)
+                counts = (width > 0) & (jnp.abs(limit) < INFINITY) & ~forced
+                total -= jnp.log(jnp.where(counts, distance, 1)).sum()
     return total
 
 
-def _as_prediction(lp: LP, predicted_c: Any) -> Array:
+def _ridge_term(lp: LP, x: Array, options: dict[str, Any]) -> Array | float:
+    """What a ridge adds to the user's objective at x."""
+    ridge = options.get("ridge")
+    return 0.0 if ridge is None else (-0.5 if lp.maximize else 0.5) * ridge * inner(x, x)
+
+
+def _smoothed(lp: LP, smoothing: Any, options: dict[str, Any]) -> Solution:
+    """A smoothed decision is no vertex. `vertex` then applies to the true one alone."""
+    smooth = smoothing is not None or options.get("ridge") is not None
+    return solve(lp, **options | {"smoothing": smoothing} | ({"vertex": False} if smooth else {}))
+
+
+def _as_prediction(lp: LP, predicted_c: Any, on_failure: str) -> Array:
     require_lp(lp)
+    require_choice("on_failure", on_failure, ("zero", "nan"))
     return _like_cost("predicted_c", predicted_c, lp)
 
 
@@ -124,12 +153,18 @@ def _like_cost(name: str, value: Any, lp: LP) -> Array:
 
 
 def _true_decision(lp: LP, true_x: Any, options: dict[str, Any]) -> tuple[Array, Array]:
+    """x(c), and a status."""
     if true_x is None:
-        solution = solve(lp, **options)
-        return solution.x, solution.success
+        solution = _smoothed(lp, options.get("smoothing"), options | {"ridge": None})
+        return solution.x, solution.status
     x = _like_cost("true_x", true_x, lp)
-    return finite_or_zero(x), jnp.isfinite(x).all() & jnp.isfinite(lp.c).all()
+    valid = jnp.isfinite(x).all() & jnp.isfinite(lp.c).all()
+    return finite_or_zero(x), jnp.where(valid, jnp.int32(0), int(Status.INVALID_INPUT))
 
 
-def _loss(lp: LP, excess: Array, solved: Array) -> Array:
-    return jnp.where(solved, -excess if lp.maximize else excess, 0)
+def _loss(lp: LP, excess: Array, statuses: tuple[Array, Array], on_failure: str) -> Array:
+    status = jnp.maximum(*statuses)
+    if on_failure == "zero":
+        warn_of_failure(status, 'the loss is 0. Pass on_failure="nan" to see that under jit too.')
+    failed = jnp.nan if on_failure == "nan" else 0.0
+    return jnp.where(status == int(Status.OPTIMAL), -excess if lp.maximize else excess, failed)

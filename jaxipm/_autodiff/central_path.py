@@ -2,19 +2,23 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxipm._ipm.iterate import Iterate, Residuals, masked, residuals, sidewise
+from jaxipm._autodiff.tangents import constant, sparse_jvp
+from jaxipm._base.numerics import divide
+from jaxipm._ipm.iterate import Iterate, Residuals, Sides, masked, residuals, sidewise
 from jaxipm._ipm.newton import Linearisation
-from jaxipm._ipm.problem import Problem
+from jaxipm._ipm.problem import Problem, Weights
 from jaxipm._ipm.scaling import Scaling
 from jaxipm._ipm.state import evaluate
-from jaxipm._linear.exact import apply_system, implicit_solve, solve_exactly
-from jaxipm._linear.small import scheduled
+from jaxipm._linear.exact import Pair, apply_system, implicit_solve, solve_exactly
+from jaxipm._linear.schedule import scheduled
 from jaxipm._linear.system import Answer, LinearSolver
 from jaxipm._problem.lp import LP
+
+# A product t z below this share of the smoothing belongs to a limit that has no barrier.
+_NO_BARRIER = 0.5
 
 
 def path_tangent(
@@ -22,35 +26,55 @@ def path_tangent(
     key: Array | None,
     scaling: Scaling,
     ok: Array,
-    lp: LP,
     point: Iterate,
-    lp_dot: LP,
-    smoothing_dot: Array,
+    data: tuple[LP, Weights],
+    data_dot: tuple,
 ) -> Iterate:
     """The change in the point that keeps the residuals at 0 and the products at `smoothing`."""
-    problem = Problem.of(lp, scaling)
+    problem = Problem.of(data[0], scaling, *data[1])
     point = point._replace(t=masked(problem, point.t, 1.0), z=masked(problem, point.z))
 
-    def broken(lp: LP) -> tuple[Residuals, Array]:
-        problem = Problem.of(lp, scaling)
+    def broken(lp: LP, weights: Weights) -> tuple[Residuals, Array, Sides]:
+        problem = Problem.of(lp, scaling, *weights)
         # A fixed variable moves with its bound.
-        x = problem.columns.where_pinned(problem.columns.limits[0], point.x)
-        reduced = problem.c - problem.A.rmatvec(point.y)
-        return residuals(problem, point._replace(x=x), problem.A.matvec(x), reduced), x
+        x = problem.columns.where_pinned(problem.columns.pin, point.x)
+        reduced = problem.gradient(x) - problem.A.rmatvec(point.y)
+        r = residuals(problem, point._replace(x=x), problem.A.matvec(x), reduced)
+        goals = sidewise(
+            lambda t, z: jnp.where(ok & (divide(t * z, goal) > _NO_BARRIER), weights.smoothing, 0),
+            point.t,
+            point.z,
+        )
+        return r, x, goals
 
-    _, (r, fixed_dot) = jax.jvp(broken, (lp,), (lp_dot,))
-    h = masked(problem, sidewise(lambda t: jnp.full_like(t, smoothing_dot), point.t))
+    goal = constant(data[1].smoothing)
+    r, fixed_dot, h = sparse_jvp(broken, data, data_dot)[1]
     equations = Linearisation.at(problem, point)
     f, g = equations.right_side(r, h)
     P, R = equations.P, equations.R
-    state = evaluate(problem, point)
-    constants = lax.stop_gradient(((P, R), equations.regularised(state.mu, *state.sizes)))
-    solve = scheduled(solve_exactly, linear_solver, problem.A)
-    matrix = lax.stop_gradient(problem.matrix)
+    solve = scheduled(_solve_at, linear_solver, problem.A)
+    constants = constant((data[0], scaling, data[1].ridge, point))
     answer = implicit_solve(
         functools.partial(apply_system, problem.A, P, R),
         (jnp.where(ok & jnp.isfinite(P), f, 0), jnp.where(ok & jnp.isfinite(R), g, 0)),
-        lambda rhs: solve(matrix, *constants, rhs, key, ok),
+        lambda rhs: solve(*constants, rhs, key, ok),
     )
     direction = equations.direction(r, h, Answer(answer, answer, jnp.int32(0)))
     return direction._replace(x=direction.x + fixed_dot)
+
+
+def _solve_at(
+    linear_solver: LinearSolver,
+    lp: LP,
+    scaling: Scaling,
+    ridge: Array | None,
+    point: Iterate,
+    rhs: Pair,
+    key: Array | None,
+    ok: Array,
+) -> Pair:
+    problem = Problem.of(lp, scaling, ridge=ridge)
+    equations, state = Linearisation.at(problem, point), evaluate(problem, point)
+    regularised = equations.regularised(state.mu, *state.sizes)
+    exact = equations.P, equations.R
+    return solve_exactly(linear_solver, problem.matrix, exact, regularised, rhs, key, ok)

@@ -1,6 +1,5 @@
-"""Full-precision products, norms, and control flow that stays cheap under `vmap`."""
+"""Full-precision products, and arithmetic that makes no NaN."""
 
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -48,15 +47,3 @@ def by_precision(dtype: Any, single: T, double: T) -> T:
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """`where` over two pytrees, with a scalar condition."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
-def update_if(condition: Array, update: Callable[[T], T], value: T) -> T:
-    """`update(value)` if `condition`, else `value`.
-
-    A vmapped `cond` always runs both branches. This loop runs only if some member needs it.
-    """
-    return lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.zeros_like(carry[0]), update(carry[1])),
-        (condition, value),
-    )[1]

@@ -1,27 +1,40 @@
 """An LP as a layer of a model."""
 
-import functools
+import warnings
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxipm._front.solve import solve
+from jaxipm._front.options import Options, require_flag
+from jaxipm._front.solve import solve_with
 from jaxipm._problem.lp import LP
+from jaxipm._problem.solution import Status
+from jaxipm._xla.control import when_known
 
 
-def layer(lp: LP, smoothing: Any, *, tight: bool = False, **options: Any) -> Array:
+def layer(
+    lp: LP,
+    smoothing: Any = None,
+    *,
+    tight: bool = False,
+    return_status: bool = False,
+    **options: Any,
+) -> Any:
     """The (n,) solution of `lp`, with a derivative that a model can train through.
 
     An LP's own solution is piecewise constant in `c`, so its gradient is zero. The point on the
-    central path at `smoothing` is close to it and is smooth.
+    central path at `smoothing` is close to it and is smooth. So is the solution with a `ridge`.
+    A failed solve has a zero gradient, and outside `jit` it warns unless its status is returned.
 
     Args:
         lp: the problem, whose data come from the model.
         smoothing: the value of every complementarity product. It may be traced, for annealing.
-        tight: return the LP's own solution, but with the smoothed point's derivative. Under
-            `grad` that takes two solves.
+            It may be left out if `ridge` is given.
+        tight: return the LP's own solution, but with the smoothed point's derivative. With
+            `vertex=True` that solution is a vertex.
+        return_status: return `(x, status)`.
         **options: any other option of `solve`.
 
     Example:
@@ -32,31 +45,28 @@ def layer(lp: LP, smoothing: Any, *, tight: bool = False, **options: Any) -> Arr
         >>> print(value.round(3), gradient.round(2))
         1.0 [-0.08  0.08]
     """
-    if smoothing is None:
-        raise ValueError("smoothing must be a positive number. For the true derivative, use solve.")
-    if not isinstance(tight, bool):
-        raise ValueError("tight must be True or False. Under jit, close over it or mark it static.")
-    if not tight:
-        return solve(lp, smoothing=smoothing, **options).x
-    # Arrays must be arguments of a custom derivative, and everything else must not.
-    traced = {
-        name: v for name, v in options.items() if not isinstance(v, bool | int | float | None)
-    }
-    fixed = tuple((name, v) for name, v in options.items() if name not in traced)
-    return _tight(fixed, lp, smoothing, traced)[0]
+    if smoothing is None and options.get("ridge") is None:
+        raise ValueError(
+            "smoothing must be a positive number, unless ridge is given. For the true derivative, "
+            "use solve."
+        )
+    require_flag("tight", tight)
+    require_flag("return_status", return_status)
+    solution = solve_with(lp, Options.of(smoothing=smoothing, **options), bool(tight))
+    if return_status:
+        return solution.x, solution.status
+    warn_of_failure(solution.status, "x has no gradient. Pass return_status=True to handle that.")
+    return solution.x
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _tight(fixed: tuple, lp: LP, smoothing: Any, traced: dict) -> tuple[Array, Array]:
-    solution = solve(lp, **dict(fixed), **traced)
-    return solution.x, solution.success.astype(solution.x.dtype)
+def warn_of_failure(status: Array, consequence: str) -> None:
+    """Warn if a solve failed, wherever its status is known: outside `jit`, also under `vmap`."""
 
+    def check(codes: Any) -> None:
+        failed = np.asarray(jax.device_get(codes))[np.asarray(codes) != Status.OPTIMAL]
+        if failed.size:
+            names = " or ".join(Status(code).name for code in np.unique(failed))
+            which = f"{failed.size} of {np.size(codes)} solves" if np.ndim(codes) else "A solve"
+            warnings.warn(f"{which} ended as {names}, so {consequence}", RuntimeWarning, 2)
 
-@_tight.defjvp
-def _tight_jvp(fixed: tuple, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    def smoothed(lp: LP, smoothing: Any) -> Array:
-        return solve(lp, smoothing=smoothing, **dict(fixed), **primals[2]).x
-
-    x, solved = _tight(fixed, *primals)
-    _, x_dot = jax.jvp(smoothed, primals[:2], tangents[:2])
-    return (x, solved), (jnp.where(solved > 0, x_dot, 0), jnp.zeros_like(solved))
+    when_known(check, status)

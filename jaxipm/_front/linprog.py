@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import PartitionSpec
 
 from jaxipm._base.checks import as_numbers, is_traced, seen_anywhere
-from jaxipm._base.meshes import with_automatic_sharding
+from jaxipm._xla.meshes import with_automatic_sharding
 from jaxipm._base.numerics import divide, finite_or_zero
 from jaxipm._base.records import record
 from jaxipm._front.solve import solve

@@ -10,8 +10,9 @@ from jax import Array
 
 from jaxipm._base.checks import is_traced, require_count, seen_anywhere
 from jaxipm._base.numerics import by_precision, divide, finite_or_zero, inner, matmul
-from jaxipm._base.reductions import largest
-from jaxipm._front.solve import as_key, solve
+from jaxipm._xla.reductions import largest
+from jaxipm._front.options import as_key
+from jaxipm._front.solve import solve
 from jaxipm._ipm.state import default_tolerance
 from jaxipm._linear.randomized_svd import randomized_svd
 from jaxipm._operators.convert import as_operator

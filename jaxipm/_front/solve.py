@@ -1,32 +1,29 @@
 """`solve`: the native entry point."""
 
-import warnings
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
 from jaxipm._autodiff.rule import differentiable_solve
-from jaxipm._base.checks import as_numbers, is_traced, require_count, seen_anywhere
-from jaxipm._base.meshes import with_automatic_sharding
-from jaxipm._base.numerics import epsilon
-from jaxipm._front.choice import DEFAULT_SIZE_LIMIT, faster_solver, require_size
-from jaxipm._ipm.driver import Inputs, Settings
-from jaxipm._ipm.method import Method, as_start
-from jaxipm._ipm.predictor_corrector import PredictorCorrector
-from jaxipm._ipm.state import default_tolerance
+from jaxipm._base.checks import is_traced
+from jaxipm._front import eager
+from jaxipm._front.choice import DEFAULT_SIZE_LIMIT, default_solver, require_size
+from jaxipm._front.hinted import solve_hinted
+from jaxipm._front.options import Options
+from jaxipm._ipm.method import Method
+from jaxipm._ipm.problem import Weights
+from jaxipm._ipm.progress import Inputs, Settings
 from jaxipm._linear.cholesky import Cholesky
-from jaxipm._linear.sketched import Sketched
+from jaxipm._linear.direct import DirectSolver
+from jaxipm._linear.sparse_cholesky import SparseCholesky
 from jaxipm._linear.system import LinearSolver
-from jaxipm._problem.lp import LP, require_lp
+from jaxipm._operators.patterns import known_pattern, with_plan, without_pattern
+from jaxipm._problem.lp import LP, rebuilt, require_lp
 from jaxipm._problem.solution import Certificate, Solution
-
-OPTIONS = (
-    "key method linear_solver tol max_steps smoothing warm_start history verbose start size_limit"
-)
+from jaxipm._symbolic.pattern import Pattern
+from jaxipm._xla.meshes import with_automatic_sharding
 
 
 def solve(
@@ -43,6 +40,8 @@ def solve(
     *,
     start: Any = None,
     size_limit: int = DEFAULT_SIZE_LIMIT,
+    ridge: Any = None,
+    vertex: bool = False,
     **unknown: Any,
 ) -> Solution:
     """Solve a linear program. It composes with `jit`, `vmap`, `grad`, `jvp` and `scan`.
@@ -51,8 +50,8 @@ def solve(
         lp: the problem, with m rows and n variables.
         key: a PRNG key. With none, the solve is direct.
         method: `PredictorCorrector()`, the default, or `LongStep()`.
-        linear_solver: `Cholesky()`, `Sketched()` or `PlainCG()`. Given a key, the default is
-            the faster of the first two for these shapes.
+        linear_solver: `Cholesky()`, `SparseCholesky()`, `Sketched()` or `PlainCG()`. The default
+            is the fastest for these shapes and this pattern.
         tol: the relative residuals and gap that count as optimal: by default 1e-8 in float64
             and 1e-4 in float32.
         max_steps: by default 200, and 500 for `LongStep`.
@@ -62,7 +61,10 @@ def solve(
         history: record every step in `Solution.history`.
         verbose: print a line per step as it happens, under `jit` too.
         start: the exact first iterate `(x, y, z)`, with `x` and `z` strictly inside their limits.
-        size_limit: the largest min(m, n) to accept, since a dense factor of that size is formed.
+        size_limit: the largest min(m, n) for which a dense factor may be formed.
+        ridge: add `ridge / 2 * |x|^2` to the cost, or subtract it from a gain. x is then sparse
+            and differentiable. It may be traced and differentiated.
+        vertex: return an optimal vertex, also where optima are tied.
 
     Returns:
         A `Solution`. A solve that fails says so in `status`, and raises nothing.
@@ -73,139 +75,77 @@ def solve(
         >>> print(sol.status, sol.x.round(2), sol.objective.round(2))
         0 [1. 3.] -7.0
     """
-    if unknown:
-        raise ValueError(
-            f"Unknown option {min(unknown)!r}. The options are {', '.join(OPTIONS.split())}."
-        )
+    options = Options.of(
+        key=key,
+        method=method,
+        linear_solver=linear_solver,
+        tol=tol,
+        max_steps=max_steps,
+        smoothing=smoothing,
+        warm_start=warm_start,
+        history=history,
+        verbose=verbose,
+        start=start,
+        size_limit=size_limit,
+        ridge=ridge,
+        vertex=vertex,
+        **unknown,
+    )
+    return solve_with(lp, options)
+
+
+def solve_with(lp: LP, options: Options, tight: bool = False) -> Solution:
+    """Pick the linear solver, the storage of A, and the programs to run."""
     require_lp(lp)
-    require_count("size_limit", size_limit)
-    require_size(lp, size_limit)
-    for name, flag in (("history", history), ("verbose", verbose)):
-        if not isinstance(flag, bool | np.bool_):
-            raise ValueError(
-                f"{name} must be True or False. Under jit, close over it or mark it static."
-            )
-    if start is not None and warm_start is not None:
-        raise ValueError("Pass start or warm_start, not both.")
-    key, method, dtype = as_key(key), _as_method(method), lp.c.dtype
-    max_steps = method._max_steps if max_steps is None else max_steps
-    if history or not is_traced(max_steps):
-        max_steps = (
-            max_steps.item()
-            if isinstance(max_steps, jax.Array) and not is_traced(max_steps)
-            else max_steps
-        )
-        require_count("max_steps", max_steps, least=0)
-    settings = Settings(
-        method,
-        _as_linear_solver(linear_solver, lp, key),
-        int(max_steps) if history else None,
-        bool(verbose),
-    )
-    inputs = Inputs(
-        key,
-        _as_tolerance(tol, dtype),
-        max_steps.astype(jnp.int32) if is_traced(max_steps) else np.int32(min(max_steps, 2**30)),
-        _as_warm_start(warm_start, lp),
-        as_start(lp, start),
-    )
-    return _compiled(settings, lp, _as_smoothing(smoothing, dtype), inputs)
+    weights, inputs = options.weights(lp.c.dtype), options.inputs(lp)
+    is_eager = eager.is_eager(lp, weights, inputs)
+    # A solve is one opaque step. Its masked entries hold NaNs that `debug_nans` must not see.
+    with jax.disable_jit(False):
+        if is_eager and (shape := _padded_shape(lp, options, tight)):
+            settings, inputs = options.settings(Cholesky(), tight), inputs._replace(key=None)
+            return eager.solve_padded(settings, lp, weights, inputs, shape)
+        solver, pattern = _solver_and_pattern(lp, options)
+        settings, picked = options.settings(solver, tight), None
+        if isinstance(solver, DirectSolver):
+            inputs = inputs._replace(key=None)
+        if isinstance(solver, SparseCholesky):
+            picked = with_plan(lp.A, pattern)
+            if not (isinstance(lp.A, Array) and is_traced(lp.A)):
+                lp, picked = rebuilt(lp, A=picked), None
+        if picked is not None or not isinstance(solver, SparseCholesky):
+            require_size(lp, options.size_limit)
+        lp = rebuilt(lp, A=without_pattern(lp.A))
+        if is_eager and eager.suits_the_host(settings, lp):
+            return eager.solve_on_host(settings, lp, weights, inputs)
+        return _compiled(settings, lp, weights, inputs, picked)
+
+
+def _padded_shape(lp: LP, options: Options, tight: bool) -> tuple[int, int] | None:
+    """A small problem takes the dense factor by default: a program for its pattern would not pay."""
+    direct = options.linear_solver in (None, Cholesky()) and min(lp.shape) <= options.size_limit
+    return eager.padded_shape(lp) if direct and not (options.vertex or tight) else None
+
+
+def _solver_and_pattern(lp: LP, options: Options) -> tuple[LinearSolver, Pattern | None]:
+    asked = options.linear_solver
+    if not isinstance(asked, SparseCholesky | None):
+        return asked, None
+    if isinstance(lp.A, Array) and (is_traced(lp.A) or (asked is None and not lp._hint.pattern)):
+        pattern = lp._hint.fitting(lp.shape)
+    else:
+        pattern = known_pattern(lp.A)
+    return asked or default_solver(lp, pattern, options.key is not None, options.size_limit), pattern
 
 
 @jax.jit
-def _compiled(settings: Settings, lp: LP, smoothing: Array | None, inputs: Inputs) -> Solution:
+def _compiled(settings: Settings, lp: LP, weights: Weights, inputs: Inputs, picked: Any) -> Solution:
     # Vectors of length n are laid out as the columns of A are.
     small: Any = PartitionSpec()
     columns = small
     if isinstance(lp.A, jax.Array):
         columns = PartitionSpec(jax.typeof(lp.A).sharding.spec[1])
-    specs: Any = (
-        columns,
-        small,
-        columns,
-        small,
-        small,
-        small,
-        Certificate(small, columns, small),
-        small,
-    )
-    return with_automatic_sharding(
-        differentiable_solve, Solution(*specs), settings, lp, smoothing, inputs
-    )
-
-
-def as_key(key: Any) -> Array | None:
-    """One typed PRNG key, from a typed or a raw one."""
-    if key is None:
-        return None
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
-        return key
-    if dtype == jnp.uint32 and shape in ((2,), (4,)):
-        return jax.random.wrap_key_data(key)
-    raise ValueError(f"key must be one PRNG key, such as jax.random.key(0), not {key!r}.")
-
-
-def _as_method(method: Any) -> Method:
-    if method is None:
-        return PredictorCorrector()
-    if not isinstance(method, Method):
-        raise ValueError(
-            f"method must be jaxipm.PredictorCorrector() or jaxipm.LongStep(), not {method!r}. "
-            "SciPy's method names do not apply: leave method out."
-        )
-    return method
-
-
-def _as_linear_solver(linear_solver: Any, lp: LP, key: Array | None) -> LinearSolver:
-    if linear_solver is None:
-        return Cholesky() if key is None else faster_solver(lp)
-    if not isinstance(linear_solver, LinearSolver):
-        raise ValueError(
-            "linear_solver must be jaxipm.Cholesky(), jaxipm.Sketched() or jaxipm.PlainCG(), "
-            f"not {linear_solver!r}."
-        )
-    if isinstance(linear_solver, Sketched) and key is None:
-        raise ValueError("Sketched needs a key: pass key=jax.random.key(0).")
-    return linear_solver
-
-
-def _as_scalar(name: str, value: Any, dtype: Any) -> Any:
-    number = as_numbers(name, value)
-    if number.shape != ():
-        raise ValueError(f"{name} must be a scalar, but has shape {number.shape}.")
-    if seen_anywhere(lambda v: ~((v >= 0) & (v < np.inf)), number):
-        raise ValueError(f"{name} must be a positive number, not {value!r}.")
-    return number.astype(dtype)
-
-
-def _as_tolerance(tol: Any, dtype: Any) -> Any:
-    number = _as_scalar("tol", default_tolerance(dtype) if tol is None else tol, dtype)
-    if seen_anywhere(lambda v: v == 0, number):
-        raise ValueError(f"tol must be a positive number, not {tol!r}.")
-    if seen_anywhere(lambda v: v < 8 * epsilon(dtype), number):
-        warnings.warn(
-            f"tol={tol} is beyond {dtype}, so expect NUMERICAL_TROUBLE. For float64, call "
-            "jax.config.update('jax_enable_x64', True) and pass float64 data.",
-            stacklevel=3,
-        )
-    return number
-
-
-def _as_smoothing(smoothing: Any, dtype: Any) -> Any:
-    return None if smoothing is None else _as_scalar("smoothing", smoothing, dtype)
-
-
-def _as_warm_start(earlier: Any, lp: LP) -> tuple[Array, Array] | None:
-    if earlier is None:
-        return None
-    earlier = getattr(earlier, "solution", earlier)
-    if not isinstance(earlier, Solution):
-        raise ValueError(
-            f"warm_start must be a result of solve or linprog, not {type(earlier).__name__}."
-        )
-    if (earlier.y.shape, earlier.x.shape) != tuple((size,) for size in lp.shape):
-        raise ValueError(
-            f"warm_start has y {earlier.y.shape} and x {earlier.x.shape}, but A is {lp.shape}."
-        )
-    return jnp.asarray(earlier.x, lp.c.dtype), jnp.asarray(earlier.y, lp.c.dtype)
+    proof = Certificate(small, columns, small)
+    specs = Solution(columns, small, columns, small, small, small, proof, small)
+    if picked is None:
+        return with_automatic_sharding(differentiable_solve, specs, settings, lp, weights, inputs)
+    return with_automatic_sharding(solve_hinted, specs, settings, lp, weights, inputs, picked)

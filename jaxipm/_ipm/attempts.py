@@ -1,9 +1,12 @@
 """What to do when the method does not simply converge.
 
-A solve is a sequence of attempts, all by the same loop on different data:
+A solve is a sequence of attempts, all by the same step on different data. `_AFTER` lists the moves.
 
-    WARM      from the user's earlier solution. Any failure hands over to COLD.
-    COLD      from the method's own start. Nearly every solve ends here.
+    WARM      from the user's earlier solution.
+    COLD      from the method's own start. Nearly every solve ends here. If the largest costs turn
+              out never to be paid, it starts again at the scale of the others.
+    FACE      with smoothing, at no cost: finds the limits that no feasible point can leave.
+    CENTRE    the whole problem, with no barrier on those limits.
     CONFIRM   without the cost, after a ray was found: a feasible point makes it UNBOUNDED.
     FEASIBLE  without the cost, after a stall: finds a feasible point, or proves there is none.
     RETRY     the whole problem again, with more regularisation.
@@ -13,47 +16,83 @@ The last three start much farther out, since short steps mostly mean that the st
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import by_precision, select
-from jaxipm._base.reductions import reduce_all
 from jaxipm._ipm.certificates import farkas_vector, improving_ray
+from jaxipm._ipm.iterate import Sides, sidewise, spread
 from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.state import State
 from jaxipm._problem.solution import Status
+from jaxipm._xla.reductions import reduce_all
 
-WARM, COLD, CONFIRM, FEASIBLE, RETRY, RAY = range(6)
+WARM, COLD, FACE, CENTRE, CONFIRM, FEASIBLE, RETRY, RAY, GIVE_UP = range(9)
 RUNNING = -1
+
+# The attempt that follows each, by what ended it. A proof or an optimum ends the solve instead.
+_AFTER = {
+    #         a stall   a ray    a feasible point
+    WARM:     (COLD,     COLD,    WARM),
+    COLD:     (FEASIBLE, CONFIRM, COLD),  # With smoothing, a stall leads to FACE.
+    FACE:     (FEASIBLE, FACE,    CENTRE),
+    CENTRE:   (FEASIBLE, CONFIRM, CENTRE),
+    CONFIRM:  (FEASIBLE, CONFIRM, CONFIRM),
+    FEASIBLE: (GIVE_UP,  FEASIBLE, RETRY),
+    RETRY:    (RAY,      RETRY,   RETRY),
+    RAY:      (GIVE_UP,  RAY,     RAY),
+}  # fmt: skip
+
+# An iterate that has outgrown the data by this factor is worth a look for a proof.
+_DIVERGED = 1e3
+# A cost this many times above the objective, per unit of a typical value, is not being paid.
+_UNPAID = 10.0
+# FACE goes on to this share of the tolerance, and a slack below the second share is forced to 0.
+_FACE_ACCURACY, _FORCED = 0.1, 0.3
 
 
 class Verdict(NamedTuple):
     """What is known so far."""
 
-    status: Array
     attempt: Array
     farkas: Array  # the last candidate that held at least approximately, or zero
     ray: Array  # likewise
     has_ray: Array
     feasible: tuple[Array, Array]  # a feasible x and its primal error, once one has been found
+    price: Array  # the largest cost that is paid, in equilibrated units
+    price_checked: Array
+    forced: Sides  # with smoothing, the limits that no feasible point can leave
+
+    @classmethod
+    def none_yet(cls, problem: Problem, attempt: Array | int) -> "Verdict":
+        """Before the first step."""
+        no_x, no_y = (jnp.zeros_like(block.scale) for block in problem.blocks)
+        no, smoothed = jnp.array(False), problem.smoothing is not None
+        forced = tuple(jnp.zeros_like(side.mask) for side in problem.sides if smoothed)
+        nowhere = no_x, jnp.zeros_like(problem.offset)
+        return cls(jnp.asarray(attempt, jnp.int32), no_y, no_x, no, nowhere, problem.dual_size, no, forced)
 
 
 def seeks_point(attempt: Array) -> Array:
     """Whether this attempt wants no more than a feasible point."""
-    return (attempt == CONFIRM) | (attempt == FEASIBLE)
+    return _among(attempt, FACE, CONFIRM, FEASIBLE)
 
 
 def seeks_optimum(attempt: Array) -> Array:
     """Whether this attempt solves the user's own problem."""
-    return ~seeks_point(attempt) & (attempt != RAY)
+    return _among(attempt, WARM, COLD, CENTRE, RETRY)
 
 
-def variant(problem: Problem, attempt: Array) -> Problem:
-    """The problem that this attempt solves."""
+def variant(problem: Problem, verdict: Verdict) -> Problem:
+    """The problem that the present attempt solves."""
+    attempt = verdict.attempt
+    price = jnp.where(attempt <= CENTRE, verdict.price, problem.dual_size)
+    problem = dataclasses.replace(problem, dual_size=price, forced=verdict.forced)
+    kept = problem.keeping(cost=~seeks_point(attempt), pull=attempt != FACE, limits=attempt != RAY)
     boost = jnp.where(attempt == RETRY, by_precision(problem.c.dtype, 10.0, 1e4), 1)
-    kept = problem.keeping(cost=~seeks_point(attempt), limits=attempt != RAY)
     return dataclasses.replace(kept, damping=boost * problem.damping)
 
 
@@ -65,6 +104,13 @@ def magnification(problem: Problem, attempt: Array) -> Array:
     return jnp.where(attempt >= FEASIBLE, far, 1).astype(dtype)
 
 
+def needs_review(problem: Problem, verdict: Verdict, state: State) -> Array:
+    """Whether a review might learn something from this state. It costs about one step."""
+    x_size, y_size = state.sizes
+    diverging = (x_size > _DIVERGED * problem.primal_size) | (y_size > _DIVERGED * verdict.price)
+    return diverging | ~seeks_optimum(verdict.attempt) | _is_cheap(problem, verdict, state)
+
+
 def review(
     problem: Problem,
     old: Verdict,
@@ -72,32 +118,102 @@ def review(
     state: State,
     stalled: Array,
     tol: Array,
-) -> Verdict:
-    """Try `candidate`, an (x, y) that may be diverging, as a proof, and pick the next attempt."""
-    ray_proof = improving_ray(problem, candidate[0], tol)
-    farkas_proof = farkas_vector(problem, candidate[1], tol)
-    attempt, warm = old.attempt, old.attempt == WARM
-    found_point = seeks_point(attempt) & (state.errors[0] <= tol)
-    no_point, no_ray = stalled & ~found_point & (attempt == FEASIBLE), stalled & (attempt == RAY)
+) -> tuple[Verdict, Array, Array]:
+    """Try `candidate`, an (x, y) that may be diverging, as a proof, and pick the next attempt.
 
-    farkas = jnp.where(
-        farkas_proof.exact | farkas_proof.approximate, farkas_proof.vector, old.farkas
-    )
-    infeasible = ~warm & (attempt <= FEASIBLE) & (farkas_proof.exact | (no_point & _any(farkas)))
+    Returns what is then known, the status if that is settled, and whether to start afresh.
+    """
+    attempt, warm = old.attempt, old.attempt == WARM
+    enough = jnp.where(attempt == FACE, _FACE_ACCURACY * tol, tol)
+    found_point = seeks_point(attempt) & (state.errors[0] <= enough)
+    stalled &= ~found_point
+
+    # An approximate proof counts once a search for what it rules out has stalled.
+    farkas_proof, ray_proof = farkas_vector(problem, candidate[1], tol), improving_ray(problem, candidate[0], tol)
+    farkas = jnp.where(farkas_proof.exact | farkas_proof.approximate, farkas_proof.vector, old.farkas)
     ray = jnp.where(ray_proof.exact | ray_proof.approximate, ray_proof.vector, old.ray)
-    has_ray = old.has_ray | ray_proof.exact | (no_ray & _any(ray))
+    has_farkas = farkas_proof.exact | (stalled & (attempt == FEASIBLE) & _any(farkas))
+    has_ray = old.has_ray | ray_proof.exact | (stalled & (attempt == RAY) & _any(ray))
+    if problem.ridge is not None:
+        has_ray &= problem.ridge == 0
+
+    after_stall, after_ray, after_point = (_follow(attempt, way) for way in range(3))
+    following = jnp.where(stalled | (warm & has_farkas), after_stall, attempt)
+    forced = old.forced
+    if problem.smoothing is not None:
+        # With no interior, the multipliers grow without end.
+        natural = jnp.maximum(old.price, problem.smoothing / problem.primal_size)
+        stuck = stalled | (state.sizes[1] > _DIVERGED * natural)
+        following = jnp.where((attempt == COLD) & (problem.smoothing > 0) & stuck, FACE, following)
+        forced = select((attempt == FACE) & found_point, _forced(problem, state, tol), forced)
+    following = jnp.where(has_ray & (after_ray != attempt), after_ray, following)
+    following = jnp.where(found_point, after_point, following)
+
+    status = jnp.where(following == GIVE_UP, int(Status.NUMERICAL_TROUBLE), jnp.int32(RUNNING))
     # A ray alone proves nothing: the problem may be infeasible as well.
     unbounded = has_ray & (found_point | (attempt > FEASIBLE))
-
-    status = jnp.where(no_point | no_ray, int(Status.NUMERICAL_TROUBLE), old.status)
     status = jnp.where(unbounded, int(Status.UNBOUNDED), status)
+    infeasible = has_farkas & ~warm & (attempt <= FEASIBLE)
     status = jnp.where(infeasible, int(Status.INFEASIBLE), status)
-    over = stalled | found_point | (has_ray & (attempt <= COLD)) | (warm & farkas_proof.exact)
-    following = jnp.where((attempt == COLD) & ~has_ray, FEASIBLE, attempt + 1)
-    attempt = jnp.where(over & (status == RUNNING), following, attempt)
-    feasible = select(found_point, (state.x, state.errors[0]), old.feasible)
-    return Verdict(status, attempt, farkas, ray, has_ray & ~warm, feasible)
+
+    cheap, paid = _is_cheap(problem, old, state), _paid_price(problem, state)
+    repriced = cheap & (paid < _price_gap(problem) * old.price)
+    following = jnp.where(repriced & ~has_ray, COLD, following)
+    verdict = Verdict(
+        jnp.where(status == RUNNING, following, attempt),
+        farkas,
+        ray,
+        has_ray & ~warm,
+        select(found_point, (state.x, state.errors[0]), old.feasible),
+        jnp.where(repriced, paid, old.price),
+        (old.price_checked | cheap) & ~repriced,
+        forced,
+    )
+    return verdict, status, (status == RUNNING) & (repriced | (following != attempt))
+
+
+def _among(attempt: Array, *names: int) -> Array:
+    return functools.reduce(jnp.logical_or, [attempt == name for name in names])
+
+
+def _follow(attempt: Array, way: int) -> Array:
+    following = attempt
+    for name, moves in _AFTER.items():
+        if moves[way] != name:
+            following = jnp.where(attempt == name, moves[way], following)
+    return following
 
 
 def _any(v: Array) -> Array:
     return reduce_all(v.dtype, maxima=[[jnp.abs(v)]])[0] > 0
+
+
+def _forced(problem: Problem, state: State, tol: Array) -> Sides:
+    """At no cost the method heads for the middle of the feasible set. What is 0 there always is."""
+    scales = spread(problem, problem.columns.scale, problem.rows.scale)
+    least = _FORCED * tol * problem.primal_size
+    return sidewise(lambda t, scale: t < least * scale, state.point.t, scales)
+
+
+def _price_gap(problem: Problem) -> float:
+    """A start this much above the true prices leaves rounding errors in y near the tolerance."""
+    return by_precision(problem.c.dtype, 1e-2, 1e-4)
+
+
+def _price_level(problem: Problem, state: State) -> Array:
+    """About the most that the objective can be, per unit of a typical value."""
+    return (jnp.abs(state.cost) + state.mu * problem.pairs) / problem.primal_size
+
+
+def _is_cheap(problem: Problem, verdict: Verdict, state: State) -> Array:
+    """Whether the objective has, for the first time, fallen far below the largest cost."""
+    fallen = _price_level(problem, state) < _price_gap(problem) * verdict.price
+    return fallen & (verdict.attempt <= COLD) & ~verdict.price_checked
+
+
+def _paid_price(problem: Problem, state: State) -> Array:
+    """The largest cost, leaving out those that only hold a variable at its bound."""
+    costs = jnp.abs(problem.c) * problem.columns.scale
+    unpaid = problem.held_by_cost & (costs > _UNPAID * _price_level(problem, state))
+    (paid,) = reduce_all(costs.dtype, maxima=[[jnp.where(unpaid, 0, costs)]])
+    return jnp.maximum(jnp.where(paid > 0, paid, 1), problem.least_dual_size)

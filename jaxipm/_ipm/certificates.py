@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import by_precision, divide, epsilon
-from jaxipm._base.reductions import reduce_all
+from jaxipm._xla.reductions import reduce_all
 from jaxipm._ipm.problem import Block, Problem
 
 

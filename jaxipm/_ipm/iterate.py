@@ -75,9 +75,9 @@ def distances(problem: Problem, x: Array, Ax: Array) -> Sides:
 
 
 def residuals(problem: Problem, point: Iterate, Ax: Array, reduced: Array) -> Residuals:
-    """The residuals of `point`, given A x and c - A'y."""
+    """The residuals of `point`, given A x and the gradient of the objective less A'y."""
     return Residuals(
-        problem.rows.where_pinned(problem.rows.limits[0] - Ax, 0.0),
+        problem.rows.where_pinned(problem.rows.pin - Ax, 0.0),
         masked(problem, sidewise(jnp.subtract, distances(problem, point.x, Ax), point.t)),
         problem.columns.where_pinned(
             0.0, reduced - per_block(problem, signed(problem, point.z))[0]

@@ -6,7 +6,7 @@ from jax import Array
 from jaxipm._base.checks import require_between, require_choice
 from jaxipm._base.numerics import divide
 from jaxipm._base.records import options
-from jaxipm._base.reductions import reduce_all
+from jaxipm._xla.reductions import reduce_all
 from jaxipm._ipm.iterate import Iterate, masked, moved, sidewise
 from jaxipm._ipm.method import Method, Move
 from jaxipm._ipm.newton import newton_solver
@@ -60,11 +60,11 @@ class LongStep(Method):
     def _least_product(self) -> float:
         return 1 - self.gamma
 
-    def _start(self, problem: Problem, magnify: Array | float = 1.0) -> State:
+    def _start(self, problem: Problem, magnify: Array | float = 1.0) -> Iterate:
         if self.start == "safe":
-            return self._begin(problem, scaled_start(problem, _MARGIN * magnify))
+            return scaled_start(problem, _MARGIN * magnify)
         ones = jnp.full_like(problem.c, magnify), jnp.full_like(problem.rows.scale, magnify)
-        return self._begin(problem, uniform_start(problem, ones, ones)._replace(y=ones[1]))
+        return uniform_start(problem, ones, ones)._replace(y=ones[1])
 
     def _begin(self, problem: Problem, point: Iterate) -> State:
         """`memory` holds mu0 |r| / |r0|, below which the neighbourhood does not let mu fall."""
@@ -90,6 +90,7 @@ class LongStep(Method):
         linear_solver: LinearSolver,
         key: Array | None,
         tol: Array,
+        active: Array,
     ) -> Move:
         point, mu = state.point, state.mu
         # Section 4 needs |f| <= gamma sigma sqrt(mu / n) / 4 of the inner iteration.
@@ -105,10 +106,10 @@ class LongStep(Method):
 
         # Steps (a) to (d)
         change = sidewise(lambda t, z: target - t * z, point.t, point.z)
-        direction, answer = newton_solver(problem, state, linear_solver, key, self._least_product)(
-            change, needed, FINAL
-        )
+        solve = newton_solver(problem, state, linear_solver, key, self._least_product, active)
+        direction, answer = solve(change, needed, FINAL)
         length = self._step_length(problem, state, direction, target > self.sigma * mu)
+        length = jnp.where(active, length, 0)
         # Step (g). The residuals shrink by exactly 1 - length.
         new = evaluate(problem, moved(point, direction, length, length))
         return Move(

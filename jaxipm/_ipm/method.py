@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxipm._base.numerics import select
 from jaxipm._ipm.iterate import Iterate
 from jaxipm._ipm.newton import normal_equations
 from jaxipm._ipm.problem import Problem
@@ -15,7 +16,9 @@ from jaxipm._ipm.state import State, default_tolerance, evaluate, worst
 from jaxipm._linear.cholesky import Cholesky
 from jaxipm._linear.system import LinearSolver, condition_number
 from jaxipm._operators.convert import as_floats
-from jaxipm._problem.lp import LP, require_lp
+from jaxipm._operators.patterns import with_plan, without_pattern
+from jaxipm._linear.sparse_cholesky import SparseCholesky
+from jaxipm._problem.lp import LP, rebuilt, require_lp
 from jaxipm._problem.solution import StepInfo
 
 
@@ -45,7 +48,7 @@ class Method(abc.ABC):
             start: `(x, y, z)` to start from, with `x` and `z` strictly inside their limits.
         """
         require_lp(lp)
-        return _init(self, lp, as_start(lp, start))
+        return _init(self, _held_for(lp, linear_solver), as_start(lp, start))
 
     def step(
         self, lp: LP, state: State, key: Array | None = None, linear_solver: Any = None
@@ -56,7 +59,7 @@ class Method(abc.ABC):
             The next state, and the scalars that `Solution.history` holds for a step.
         """
         require_lp(lp)
-        return _step(self, lp, state, key, linear_solver or Cholesky())
+        return _step(self, _held_for(lp, linear_solver), state, key, linear_solver or Cholesky())
 
     def condition(
         self, lp: LP, state: State, key: Array | None = None, linear_solver: Any = None
@@ -67,11 +70,11 @@ class Method(abc.ABC):
         for experiments only.
         """
         require_lp(lp)
-        return _condition(self, lp, state, key, linear_solver or Cholesky())
+        return _condition(self, _held_for(lp, linear_solver), state, key, linear_solver or Cholesky())
 
     @abc.abstractmethod
-    def _start(self, problem: Problem, magnify: Array | float = 1.0) -> State:
-        """The state at the method's own starting point, or at one `magnify` times as far out."""
+    def _start(self, problem: Problem, magnify: Array | float = 1.0) -> Iterate:
+        """The method's own starting point, or one `magnify` times as far out."""
 
     @abc.abstractmethod
     def _advance(
@@ -81,8 +84,9 @@ class Method(abc.ABC):
         linear_solver: LinearSolver,
         key: Array | None,
         tol: Array,
+        active: Array,
     ) -> Move:
-        """Take one step."""
+        """Take one step, of length 0 unless `active`."""
 
     @property
     def _least_product(self) -> float:
@@ -90,7 +94,7 @@ class Method(abc.ABC):
         return 1.0
 
     def _begin(self, problem: Problem, point: Iterate) -> State:
-        """The state at a point that the user chose."""
+        """The state at a starting point."""
         return evaluate(problem, point)
 
     def _finished(self, state: State, tol: Array) -> Array:
@@ -113,6 +117,14 @@ def as_start(lp: LP, start: Any) -> tuple[Array, Array, Array] | None:
     return x, y, z
 
 
+def step_lengths(problem: Problem, primal: Array, dual: Array) -> tuple[Array, Array]:
+    """The two lengths to take. A ridge puts x into the dual equation, and then they must agree."""
+    if problem.ridge is None:
+        return primal, dual
+    shorter = jnp.minimum(primal, dual)
+    return select(problem.ridge > 0, (shorter, shorter), (primal, dual))
+
+
 def describe(problem: Problem, move: Move) -> StepInfo:
     """The record of one step."""
     state, (primal, dual, gap) = move.state, move.state.errors
@@ -120,12 +132,17 @@ def describe(problem: Problem, move: Move) -> StepInfo:
     return StepInfo(objective, state.mu, primal, dual, gap, *move[1:])
 
 
+def _held_for(lp: LP, linear_solver: Any) -> LP:
+    """`lp` with its matrix as that solver needs it."""
+    sparse = isinstance(linear_solver, SparseCholesky)
+    return rebuilt(lp, A=with_plan(lp.A) if sparse else without_pattern(lp.A))
+
+
 @jax.jit
 def _init(method: Method, lp: LP, start: Any) -> State:
     problem = Problem.of(lp)
-    if start is None:
-        return method._start(problem)
-    return method._begin(problem, given_start(problem, *start)[0])
+    point = method._start(problem) if start is None else given_start(problem, *start)[0]
+    return method._begin(problem, point)
 
 
 @jax.jit
@@ -134,7 +151,7 @@ def _step(
 ) -> tuple[State, StepInfo]:
     problem = Problem.of(lp)
     tol = jnp.asarray(default_tolerance(lp.c.dtype), lp.c.dtype)
-    move = method._advance(problem, state, solver, key, tol)
+    move = method._advance(problem, state, solver, key, tol, jnp.array(True))
     return move.state, describe(problem, move)
 
 

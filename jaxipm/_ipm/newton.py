@@ -5,7 +5,7 @@ For each side, with dv the change in its value and r its residual,
     dt = sign dv + r,    z dt + t dz = h,
 
 so the sum of sign dz is q - W dv, where W sums z / t and q sums sign (h - z r) / t.
-Bounds then enter as P = W, and inequality rows as R = 1 / W.
+Bounds then enter as P = W + ridge, and inequality rows as R = 1 / W.
 """
 
 from collections.abc import Callable
@@ -46,6 +46,8 @@ class Linearisation(NamedTuple):
     def at(cls, problem: Problem, point: Iterate) -> "Linearisation":
         """Compute the two diagonals."""
         columns, rows = per_block(problem, sidewise(jnp.divide, point.z, point.t))
+        if problem.ridge is not None:
+            columns += problem.ridge
         R = problem.rows.where_pinned(0.0, divide(1.0, rows, jnp.inf))
         return cls(problem, point, problem.columns.where_pinned(jnp.inf, columns), R)
 
@@ -91,21 +93,21 @@ class Linearisation(NamedTuple):
         mu = jnp.where(problem.pairs > 0, mu, epsilon(dtype) ** 0.5 * x_size * y_size)
 
         def floor(
-            weight: Array, value: Array, size: Array, price: Array, eliminated: bool
+            weight: Array, value: Array, size: Array, price: Array, unit: Array, eliminated: bool
         ) -> Array:
             if not eliminated:
-                return mu * epsilon(dtype) / size**2
-            reach = _REACH * (jnp.abs(value) + _LEAST_SHARE * size)
+                return mu * epsilon(dtype) / size**2 * (1 / unit**2)
+            reach = _REACH * (value + _LEAST_SHARE * size * unit)
             product = jnp.where(weight > 0, least_product * mu, mu)
-            return jnp.maximum(product / reach**2, problem.damping * price / size)
+            return jnp.maximum(product / reach**2, problem.damping * price / size * (1 / unit**2))
 
-        tall = system.is_tall(problem.A.shape)
+        tall = problem.matrix.tall
         # A value near 0 may well move as far as its nearer bound, if that is of ordinary size.
         x, (lower, upper) = self.point.x, problem.columns.limits
-        room = jnp.minimum(x - lower, upper - x) / columns
-        extent = jnp.maximum(jnp.abs(x) / columns, jnp.where(room <= 10 * x_size, room, 0))
-        least_P = floor(self.P, extent, x_size, problem.dual_size, not tall) / columns**2
-        least_R = floor(self.R, self.point.y * rows, y_size, problem.primal_size, tall) * rows**2
+        room = jnp.minimum(x - lower, upper - x)
+        extent = jnp.maximum(jnp.abs(x), jnp.where(room <= _REACH * x_size * columns, room, 0))
+        least_P = floor(self.P, extent, x_size, problem.dual_size, columns, not tall)
+        least_R = floor(self.R, jnp.abs(self.point.y), y_size, problem.primal_size, 1 / rows, tall)
         return jnp.maximum(self.P, least_P), jnp.maximum(self.R, least_R)
 
     @property
@@ -129,15 +131,16 @@ def newton_solver(
     linear_solver: LinearSolver,
     key: Array | None,
     least_product: float,
+    active: Array,
 ) -> Callable[[Sides, Accuracy, Stage], tuple[Iterate, Answer]]:
-    """Factor once. Returns `solve(h, accuracy, stage) -> (direction, the system's answer)`."""
+    """Factor once. Returns `solve(h, accuracy, stage) -> (direction, the system's answer)`.
+
+    A member that is not `active` has its unknowns held at zero, and so keeps no loop going.
+    """
     equations, r = Linearisation.at(problem, state.point), state.residuals
-    solve = system.prepare(
-        linear_solver,
-        problem.matrix,
-        *equations.regularised(state.mu, *state.sizes, least_product),
-        key,
-    )
+    diagonals = equations.regularised(state.mu, *state.sizes, least_product)
+    P, R = (jnp.where(active, v, jnp.inf) for v in diagonals)
+    solve = system.prepare(linear_solver, problem.matrix, P, R, key)
 
     def solve_for(h: Sides, accuracy: Accuracy, stage: Stage) -> tuple[Iterate, Answer]:
         h = masked(problem, h)

@@ -5,13 +5,14 @@ from jax import Array
 
 from jaxipm._base.numerics import by_precision, divide
 from jaxipm._base.records import options
-from jaxipm._base.reductions import reduce_all
+from jaxipm._xla.reductions import reduce_all
 from jaxipm._ipm.iterate import Iterate, Sides, moved, sidewise
-from jaxipm._ipm.method import Method, Move
+from jaxipm._ipm.method import Method, Move, step_lengths
 from jaxipm._ipm.newton import newton_solver
 from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.start import scaled_start
-from jaxipm._ipm.state import State, accuracy, evaluate
+from jaxipm._ipm.state import State, accuracy, evaluate, mean_goal
+from jaxipm._ipm.targets import product_goals
 from jaxipm._linear.system import ROUGH, LinearSolver, Stage
 
 # The first slacks and multipliers, relative to the largest that the data suggest.
@@ -31,6 +32,8 @@ _FEASIBLE_SHARE = 0.1
 _MOST_CENTRING, _RETREAT = 0.05, 0.6
 # Within this factor of the smoothing, a step goes only this far towards the boundary.
 _NEAR_GOAL, _DAMPED_FRACTION = 100.0, 0.9
+# There the products that have no barrier aim at this share of their mean, about what a step leaves.
+_FORCED_CENTRING = 0.15
 
 
 @options
@@ -53,8 +56,8 @@ class PredictorCorrector(Method):
     _max_steps = 200
     _patience = 15
 
-    def _start(self, problem: Problem, magnify: Array | float = 1.0) -> State:
-        return evaluate(problem, scaled_start(problem, _START * magnify))
+    def _start(self, problem: Problem, magnify: Array | float = 1.0) -> Iterate:
+        return scaled_start(problem, _START * magnify)
 
     def _advance(
         self,
@@ -63,15 +66,16 @@ class PredictorCorrector(Method):
         linear_solver: LinearSolver,
         key: Array | None,
         tol: Array,
+        active: Array,
     ) -> Move:
         point, mu = state.point, state.mu
-        goal = jnp.zeros_like(mu) if problem.smoothing is None else problem.smoothing
-        solve = newton_solver(problem, state, linear_solver, key, self._least_product)
+        goal, goals = mean_goal(problem, state), product_goals(problem)
+        solve = newton_solver(problem, state, linear_solver, key, self._least_product, active)
         needed = accuracy(problem, state, tol, _INEXACTNESS * jnp.sqrt(mu * min(problem.A.shape)))
         products = sidewise(jnp.multiply, point.t, point.z)
 
         loose = needed._replace(energy=_ROUGHNESS * needed.energy)
-        predictor, first = solve(sidewise(lambda p: goal - p, products), loose, ROUGH)
+        predictor, first = solve(sidewise(jnp.subtract, goals, products), loose, ROUGH)
         predicted_mu, predicted_length = _follow(problem, state, predictor)
         # sigma = (how much of the way to the goal the predictor leaves)^3
         left = jnp.clip(divide(predicted_mu - goal, mu - goal), 0, 1)
@@ -79,7 +83,7 @@ class PredictorCorrector(Method):
         settled = jnp.maximum(primal, dual) < _FEASIBLE_SHARE * jnp.minimum(gap, 1)
         settled &= mu > _NEAR_GOAL * goal
         sigma = jnp.where(settled, jnp.minimum(left**3, _MOST_CENTRING), left**3)
-        target = goal + sigma * (mu - goal)
+        targets = sidewise(lambda own: own + sigma * (mu - goal), goals)
         # A predictor that is cut short says little about the second-order error of a whole step.
         trust = jnp.minimum(predicted_length / _TRUSTED_LENGTH, 1)
         # The better the predictor did, the closer to the boundary it is safe to go.
@@ -89,9 +93,10 @@ class PredictorCorrector(Method):
             near = mu < _NEAR_GOAL * goal
             trust = jnp.where(near, (predicted_length == 1).astype(mu.dtype), trust)
             fraction = jnp.where(near, _DAMPED_FRACTION, fraction)
+            targets = _with_forced(problem, state, near, targets)
 
         change = sidewise(
-            lambda p, dt, dz: target - p - trust * dt * dz, products, predictor.t, predictor.z
+            lambda target, p, dt, dz: target - p - trust * dt * dz, targets, products, predictor.t, predictor.z
         )
         direction, second = solve(change, needed, Stage(hint=first.hint))
         poison, *rates = reduce_all(
@@ -104,11 +109,19 @@ class PredictorCorrector(Method):
         def length(rate: Array) -> Array:
             share = fraction - retreat * (1 - 1 / jnp.maximum(rate, 1))
             # A direction with a NaN is not taken. With a sketch, the next step draws a new one.
-            return jnp.where(poison == 0, share / jnp.maximum(rate, share), 0)
+            return jnp.where(active & (poison == 0), share / jnp.maximum(rate, share), 0)
 
-        primal_step, dual_step = map(length, rates)
+        primal_step, dual_step = step_lengths(problem, *map(length, rates))
         new = evaluate(problem, moved(point, direction, primal_step, dual_step))
         return Move(new, primal_step, dual_step, first.inner_steps + second.inner_steps)
+
+
+def _with_forced(problem: Problem, state: State, near: Array, targets: Sides) -> Sides:
+    """Near the smoothed point, the limits with no barrier follow a central path of their own."""
+    if not problem.forced:
+        return targets
+    own = _FORCED_CENTRING * divide(state.forced[1], state.forced[0])
+    return sidewise(lambda flags, target: jnp.where(flags & near, own, target), problem.forced, targets)
 
 
 def _closing_rates(point: Iterate, direction: Iterate) -> list[Sides]:
@@ -130,6 +143,6 @@ def _follow(problem: Problem, state: State, d: Iterate) -> tuple[Array, Array]:
         ],
         maxima=_closing_rates(point, d),
     )
-    primal, dual = (1 / jnp.maximum(rate, 1) for rate in rates)
+    primal, dual = step_lengths(problem, *(1 / jnp.maximum(rate, 1) for rate in rates))
     change = primal * by_primal + dual * by_dual + primal * dual * by_both
     return state.mu + change / jnp.maximum(problem.pairs, 1), jnp.minimum(primal, dual)

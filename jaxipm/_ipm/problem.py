@@ -4,18 +4,26 @@ The variables x and the row values A x are treated alike, each as a `Block` of l
 """
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import by_precision
 from jaxipm._base.records import record, static
-from jaxipm._base.reductions import reduce_all
+from jaxipm._xla.reductions import largest, reduce_all
 from jaxipm._ipm.scaling import Scaling, equilibrate
 from jaxipm._linear.system import NewtonMatrix
 from jaxipm._operators.base import Operator
 from jaxipm._operators.convert import as_operator
 from jaxipm._problem.lp import INFINITY, LP
+
+
+class Weights(NamedTuple):
+    """The two scalars that make a solution smooth in the data. None is off, and costs nothing."""
+
+    smoothing: Any = None
+    ridge: Any = None
 
 
 @record
@@ -64,6 +72,14 @@ class Block:
             return jnp.broadcast_to(jnp.asarray(chosen, self.scale.dtype), self.scale.shape)
         return jnp.where(self.lower == self.upper, pinned, otherwise)
 
+    @property
+    def pin(self) -> Array:
+        """The common value of equal limits. As their mean, it gives both the same derivative."""
+        lower, upper = self.limits
+        if self.all_equal or self.lower is None or self.upper is None:
+            return lower
+        return (self.where_pinned(lower, 0.0) + self.where_pinned(upper, 0.0)) / 2
+
     def clip(self, value: Array) -> Array:
         """The nearest value within the limits."""
         if self.all_equal:
@@ -96,7 +112,7 @@ class Block:
 
 @record
 class Problem:
-    """Minimise c'x with x in `columns` and A x in `rows`."""
+    """Minimise c'x + ridge / 2 |x|^2 with x in `columns` and A x in `rows`."""
 
     c: Array
     A: Operator
@@ -106,9 +122,12 @@ class Problem:
     sides: tuple[Side, ...]  # those of the columns, then those of the rows
     offset: Array
     smoothing: Array | None  # the value that every complementarity product should take
+    ridge: Array | None
+    forced: tuple[Array, ...]  # with smoothing, for each side: the limits that get no barrier
     pairs: Array  # the number of inequalities, as a float
     primal_size: Array  # of a typical value, in equilibrated units
     dual_size: Array  # of a typical multiplier, likewise
+    least_dual_size: Array  # that the ridge alone calls for
     largest_limit: Array
     largest_cost: Array
     damping: Array  # the least weight in a Newton system, relative to the data
@@ -119,7 +138,11 @@ class Problem:
 
     @classmethod
     def of(
-        cls, lp: LP, scaling: Scaling | None = None, smoothing: Array | None = None
+        cls,
+        lp: LP,
+        scaling: Scaling | None = None,
+        smoothing: Array | None = None,
+        ridge: Array | None = None,
     ) -> "Problem":
         """Set up `lp` for the methods."""
         A = as_operator(lp.A).prepared()
@@ -153,8 +176,15 @@ class Problem:
             )
         )
         valid = (invalid == 0) & jnp.isfinite(lp.offset)
-        if smoothing is not None:
-            valid &= (smoothing >= 0) & jnp.isfinite(smoothing)
+        for weight in (smoothing, ridge):
+            if weight is not None:
+                valid &= (weight >= 0) & jnp.isfinite(weight)
+        # The size that the limits force on a point. If 0 is feasible, their geometric mean.
+        primal_size = jnp.where(forced > 0, forced, jnp.exp(logs / jnp.maximum(count, 1)))
+        least_dual_size = jnp.zeros_like(cost)
+        if ridge is not None:
+            least_dual_size = ridge * primal_size * largest(columns.scale) ** 2
+            cost = jnp.maximum(cost, least_dual_size)
         sense = -1 if lp.maximize else 1
         return cls(
             c=sense * lp.c,
@@ -165,10 +195,12 @@ class Problem:
             sides=sides,
             offset=sense * lp.offset,
             smoothing=smoothing,
+            ridge=ridge,
+            forced=(),
             pairs=pairs,
-            # The size that the limits force on a point. If 0 is feasible, their geometric mean.
-            primal_size=jnp.where(forced > 0, forced, jnp.exp(logs / jnp.maximum(count, 1))),
+            primal_size=primal_size,
             dual_size=jnp.where(cost > 0, cost, 1),
+            least_dual_size=least_dual_size,
             largest_limit=largest_limit,
             largest_cost=largest_cost,
             damping=jnp.asarray(by_precision(A.dtype, 3e-6, 1e-13), A.dtype),
@@ -183,26 +215,44 @@ class Problem:
         """(columns, rows)."""
         return self.columns, self.rows
 
-    def keeping(self, cost: Array, limits: Array) -> "Problem":
+    @property
+    def held_by_cost(self) -> Array:
+        """(n,) whether the cost pushes a variable against a bound, and not away from zero."""
+        lower, upper = self.columns.limits
+        return jnp.where(self.c > 0, lower >= 0, upper <= 0)
+
+    def gradient(self, x: Array) -> Array:
+        """The (n,) gradient of the objective."""
+        return self.c if self.ridge is None else self.c + self.ridge * x
+
+    def mean_cost(self, x: Array) -> Array:
+        """The (n,) vector whose product with x is the objective, less its offset."""
+        return self.gradient(x / 2)
+
+    def keeping(self, cost: Array, pull: Array, limits: Array) -> "Problem":
         """The problem without its cost, or with its finite limits at zero, where a flag is false.
 
-        In place of the cost comes a pull towards the bounds, which cannot be unbounded. With no
-        cost at all, x would drift so far out that rounding hid its feasibility.
+        In place of the cost comes a `pull` towards the bounds, which cannot be unbounded. With no
+        cost at all, x would in time drift so far out that rounding hid its feasibility.
         """
-        pull = sum(
-            jnp.where(side.mask, side.sign * self.dual_size, 0)
+        towards = sum(
+            jnp.where(side.mask, side.sign / self.columns.scale, 0)
             for side in self.sides[: self.column_sides]
         )
         columns, rows = (block.homogeneous_unless(limits) for block in self.blocks)
+        smoothing, ridge = (
+            None if v is None else jnp.where(cost & limits, v, 0)
+            for v in (self.smoothing, self.ridge)
+        )
         return dataclasses.replace(
             self,
-            c=jnp.where(cost, self.c, pull / self.columns.scale),
+            c=jnp.where(cost, self.c, towards * jnp.where(pull, self.dual_size, 0)),
             columns=columns,
             rows=rows,
             sides=tuple(
                 dataclasses.replace(s, limit=jnp.where(limits, s.limit, 0)) for s in self.sides
             ),
-            smoothing=None
-            if self.smoothing is None
-            else jnp.where(cost & limits, self.smoothing, 0),
+            smoothing=smoothing,
+            ridge=ridge,
+            forced=tuple(flags & cost & limits for flags in self.forced),
         )

@@ -3,11 +3,13 @@
 import jax
 from jax import Array
 
-from jaxipm._ipm.attempts import CONFIRM, FEASIBLE, RAY, RETRY
+from jaxipm._ipm.attempts import CENTRE, CONFIRM, FACE, FEASIBLE, RAY, RETRY
 from jaxipm._problem.solution import StepInfo
 
 _HEADER = "step        objective         mu     primal       dual        gap    lengths  inner"
 _NOTES = {
+    FACE: "  seeking what cannot move",
+    CENTRE: "  smoothing the rest",
     CONFIRM: "  seeking a feasible point",
     FEASIBLE: "  seeking a feasible point",
     RETRY: "  second try",

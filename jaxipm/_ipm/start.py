@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.reductions import reduce_all
+from jaxipm._xla.reductions import reduce_all
 from jaxipm._ipm.iterate import Iterate, distances, masked, per_block, sidewise, signed, spread
 from jaxipm._ipm.problem import Problem
 
@@ -18,6 +18,9 @@ def scaled_start(problem: Problem, factor: Array | float) -> Iterate:
         natural = problem.primal_size * problem.dual_size
         factor = jnp.maximum(factor, jnp.sqrt(problem.smoothing / natural))
     slack, price = factor * problem.primal_size, factor * problem.dual_size
+    # A variable whose cost is above that size starts as near its bound as the cost will hold it.
+    above = jnp.where(problem.held_by_cost, jnp.abs(problem.c) * columns / problem.dual_size, 1)
+    columns /= jnp.maximum(above, 1)
     return uniform_start(problem, (slack * columns, slack * rows), (price / columns, price / rows))
 
 
@@ -60,7 +63,7 @@ def warm_start(problem: Problem, x: Array, y: Array) -> Iterate:
     """
     columns, rows = problem.blocks
     x, y = columns.clip(x), problem.sense * y
-    Ax, reduced = problem.A.matvec(x), problem.c - problem.A.rmatvec(y)
+    Ax, reduced = problem.A.matvec(x), problem.gradient(x) - problem.A.rmatvec(y)
     scales = spread(problem, columns.scale, rows.scale)
     t = sidewise(lambda t, scale: jnp.maximum(t, 0) / scale, distances(problem, x, Ax), scales)
     z = sidewise(

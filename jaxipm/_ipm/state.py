@@ -6,20 +6,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import by_precision
-from jaxipm._base.reductions import reduce_all
+from jaxipm._xla.reductions import reduce_all
 from jaxipm._ipm.iterate import (
     Iterate,
     Residuals,
-    Sides,
-    masked,
     per_block,
     residuals,
     sidewise,
     signed,
     spread,
 )
-from jaxipm._ipm.problem import Problem, Side
+from jaxipm._ipm.problem import Problem
+from jaxipm._ipm.targets import runaway_error, target_errors
 from jaxipm._linear.system import Accuracy
+
+# Rounding may loosen the test of a column by at most this many times its natural cost.
+_MOST_LIFT = 10.0
 
 
 class State(NamedTuple):
@@ -30,7 +32,7 @@ class State(NamedTuple):
     residuals: Residuals
     # Scalars are packed, since each array in a loop's carry is one more kernel to compile.
     errors: Array  # relative primal residual, dual residual and gap
-    scalars: Array  # mu, c'x, and the sizes of x and y in equilibrated units
+    scalars: Array  # mu, c'x, the sizes of x and y, and with smoothing the two of `forced`
     memory: Array  # a scalar for the method's own use
 
     @property
@@ -58,6 +60,11 @@ class State(NamedTuple):
         """The largest entries of x and y in equilibrated units, or the data's sizes if larger."""
         return self.scalars[..., 2], self.scalars[..., 3]
 
+    @property
+    def forced(self) -> tuple[Array, Array]:
+        """How many limits get no barrier, and the sum of their products t z."""
+        return self.scalars[..., 4], self.scalars[..., 5]
+
 
 def default_tolerance(dtype: Any) -> float:
     """The tolerance when the user gives none."""
@@ -69,6 +76,14 @@ def worst(errors: Array) -> Array:
     return jnp.maximum(jnp.maximum(errors[0], errors[1]), errors[2])
 
 
+def blank_state(problem: Problem) -> State:
+    """Zeros in the shapes of a state."""
+    x, y = (jnp.zeros_like(block.scale) for block in problem.blocks)
+    sides, count = spread(problem, x, y), 4 if problem.smoothing is None else 6
+    errors, scalars, memory = (jnp.zeros(shape, x.dtype) for shape in (3, count, ()))
+    return State(Iterate(x, y, sides, sides), y, Residuals(y, sides, x), errors, scalars, memory)
+
+
 def evaluate(problem: Problem, point: Iterate) -> State:
     """Measure `point`. Both products are computed afresh, so no error builds up in them.
 
@@ -78,44 +93,51 @@ def evaluate(problem: Problem, point: Iterate) -> State:
     x = columns.clip(point.x)
     y = rows.where_pinned(point.y, per_block(problem, signed(problem, point.z))[1])
     point, (Ax, priced) = point._replace(x=x, y=y), problem.matrix.products(x, y)
-    r = residuals(problem, point, Ax, problem.c - priced)
-    primal, dual = _yardsticks(problem, Ax)
+    r = residuals(problem, point, Ax, problem.gradient(x) - priced)
+    primal, dual = _yardsticks(problem, point, Ax)
+    each_product = sidewise(jnp.multiply, point.t, point.z)
 
-    products, cost, dual_term, primal_term, x_size, y_size, *errors = reduce_all(
-        x.dtype,
-        sums=[
-            sidewise(jnp.multiply, point.t, point.z),
-            [problem.c * x],
-            [r.dual * x],
-            [*sidewise(jnp.multiply, r.sides, point.z), -r.rows * y],
-        ],
-        maxima=[
-            [jnp.abs(x) / columns.scale],
-            [jnp.abs(y) * rows.scale],
-            [jnp.abs(Ax - rows.clip(Ax)) / primal],
-            [jnp.abs(r.dual) / dual],
-            _off_centre(problem, point, r),
-        ],
+    (products, cost, dual_term, primal_term, *forced, x_size, y_size, primal, dual, off_target) = (
+        reduce_all(
+            x.dtype,
+            sums=[
+                each_product,
+                [problem.mean_cost(x) * x],
+                [r.dual * x],
+                [*sidewise(jnp.multiply, r.sides, point.z), -r.rows * y],
+                problem.forced,
+                [jnp.where(flags, p, 0) for flags, p in zip(problem.forced, each_product, strict=False)],
+            ],
+            maxima=[
+                [jnp.abs(x) * (1 / columns.scale)],
+                [jnp.abs(y) * rows.scale],
+                [jnp.abs(Ax - rows.clip(Ax)) / primal],
+                [jnp.abs(r.dual) / dual],
+                target_errors(problem, point, r),
+            ],
+        )
     )
     # The duality gap is the sum of these three terms. None may hide behind another's sign.
     gap = products + jnp.abs(dual_term) + jnp.abs(primal_term)
     gap /= gap_yardstick(problem, cost)
-    if problem.smoothing is not None:
-        gap = jnp.where((problem.smoothing > 0) & jnp.isfinite(gap), errors[2], gap)
+    if problem.ridge is not None:
+        gap = jnp.maximum(gap, off_target)
     scalars = [
         products / jnp.maximum(problem.pairs, 1),
         cost,
         jnp.maximum(x_size, problem.primal_size),
         jnp.maximum(y_size, problem.dual_size),
     ]
-    return State(
-        point, Ax, r, jnp.stack([*errors[:2], gap]), jnp.stack(scalars), jnp.zeros_like(gap)
-    )
+    if problem.smoothing is not None:
+        off_target = jnp.maximum(off_target, runaway_error(problem, x_size, dual_term))
+        gap = jnp.where((problem.smoothing > 0) & jnp.isfinite(gap), off_target, gap)
+        scalars += forced
+    return State(point, Ax, r, jnp.stack([primal, dual, gap]), jnp.stack(scalars), jnp.zeros_like(gap))
 
 
 def accuracy(problem: Problem, state: State, tol: Array, energy: Array) -> Accuracy:
     """Ask the linear solver for errors well below both the residuals now and the tolerance."""
-    primal, dual = _yardsticks(problem, state.Ax)
+    primal, dual = _yardsticks(problem, state.point, state.Ax)
     if problem.smoothing is not None:
         # The error lands in the products t z, and a smoothed point needs those right.
         energy *= jnp.where(problem.smoothing > 0, jnp.clip(state.errors[2], tol, 1) / 10, 1)
@@ -125,6 +147,13 @@ def accuracy(problem: Problem, state: State, tol: Array, energy: Array) -> Accur
         primal * jnp.maximum(least, 1e-3 * state.errors[0]),
         energy,
     )
+
+
+def mean_goal(problem: Problem, state: State) -> Array:
+    """The mean of what the products t z should be in the end."""
+    if problem.smoothing is None:
+        return jnp.zeros_like(state.mu)
+    return problem.smoothing * (1 - state.forced[0] / jnp.maximum(problem.pairs, 1))
 
 
 def gap_yardstick(problem: Problem, cost: Array) -> Array:
@@ -145,7 +174,7 @@ def errors_after_rounding(problem: Problem, state: State) -> Array:
         share * jnp.sqrt(squares.matvec(state.x**2)),
         share * jnp.sqrt(squares.rmatvec(state.y**2)),
     )
-    primal, dual = _yardsticks(problem, Ax, *terms)
+    primal, dual = _yardsticks(problem, state.point, Ax, *terms)
     errors = reduce_all(
         Ax.dtype,
         maxima=[
@@ -157,32 +186,23 @@ def errors_after_rounding(problem: Problem, state: State) -> Array:
 
 
 def _yardsticks(
-    problem: Problem, Ax: Array, row_terms: Array | float = 0.0, column_terms: Array | float = 0.0
+    problem: Problem,
+    point: Iterate,
+    Ax: Array,
+    row_terms: Array | float = 0.0,
+    column_terms: Array | float = 0.0,
 ) -> tuple[Array, Array]:
     """What the (m,) primal and the (n,) dual residuals are divided by.
 
     Each entry is judged by its own limit or cost, plus 1, or plus its natural size if that is
-    smaller. The terms may lift that, but never beyond 1 + the largest limit or cost.
+    smaller. The terms may lift that, but never beyond 1 + the largest limit, or 1 + the largest
+    cost that is paid.
     """
     primal = jnp.minimum(1, problem.primal_size * problem.rows.scale) + row_terms
-    dual = jnp.minimum(1, problem.dual_size / problem.columns.scale) + column_terms
-    return (
-        jnp.minimum(primal + jnp.abs(problem.rows.clip(Ax)), 1 + problem.largest_limit),
-        jnp.minimum(dual + jnp.abs(problem.c), 1 + problem.largest_cost),
-    )
-
-
-def _off_centre(problem: Problem, point: Iterate, r: Residuals) -> Sides:
-    """With smoothing, the relative errors of distance * z = smoothing."""
-    target = problem.smoothing
-    if target is None:
-        return ()
-    # A distance is known only up to the rounding of its value.
-    blur = by_precision(target.dtype, 5e-2, 1e-4)
-
-    def error(side: Side, t: Array, z: Array, r: Array, scale: Array) -> Array:
-        size = jnp.abs(side.limit) + problem.primal_size * scale
-        return jnp.maximum(jnp.abs(t * z / target - 1), jnp.abs(r) / (t + blur * size))
-
-    scales = spread(problem, problem.columns.scale, problem.rows.scale)
-    return masked(problem, sidewise(error, problem.sides, point.t, point.z, r.sides, scales))
+    natural = problem.dual_size * (1 / problem.columns.scale)
+    dual = jnp.minimum(1, natural) + jnp.minimum(column_terms, _MOST_LIFT * natural)
+    dual = jnp.minimum(dual + jnp.abs(problem.gradient(point.x)), 1 + problem.largest_cost)
+    if problem.smoothing is not None:
+        # Where a bound is near, its multiplier is far larger than any cost, and takes up the error.
+        dual += jnp.where(problem.smoothing > 0, per_block(problem, point.z)[0], 0)
+    return jnp.minimum(primal + jnp.abs(problem.rows.clip(Ax)), 1 + problem.largest_limit), dual

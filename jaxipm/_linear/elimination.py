@@ -4,13 +4,14 @@ The diagonal gains a tiny shift, which covers dependent rows and which refinemen
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxipm._base.numerics import epsilon, matmul, update_if
-from jaxipm._base.reductions import largest
+from jaxipm._base.numerics import epsilon, matmul
+from jaxipm._linear.scalar_factor import SHIFT
+from jaxipm._xla.control import update_if
+from jaxipm._xla.indexing import item, put, window
+from jaxipm._xla.reductions import largest
 
-_SHIFT = 4.0  # in epsilons
 _SHIFT_GROWTH = 30.0
 _DRIFT = 64.0  # in epsilons
 # From 64 rows on, OpenBLAS factors on threads that then spin, and slow XLA's own by half.
@@ -21,53 +22,25 @@ _PANEL, _STAGE = 32, 128
 
 def upper_factor(Q: Array) -> Array:
     """The upper triangular U with U'U = Q, for a Q with a unit diagonal."""
+    # No shift would cure a NaN, and in a batch every member would wait for the attempts.
+    Q = jnp.where(jnp.isfinite(Q).all(), Q, 0)
     if Q.shape[0] not in _OWN_SIZES:
         return _by_library(Q)
     return lax.platform_dependent(Q, cpu=_by_panels, default=_by_library)
 
 
-def thirds(m: int) -> list[tuple[int, int]]:
-    """Up to three ranges of rows. A loop for each can skip much of a triangle's zeros."""
-    count = min(m // 16, 3) or min(m, 1)
-    return [(m * k // count, m * (k + 1) // count) for k in range(count)]
-
-
-def inverse_factor(gram: Array, diagonal: Array, live: Array) -> Array:
-    """inverse(U') for U'U = gram + diag(diagonal), with zeros for the rows that are not live.
-
-    It eliminates on [gram, I] with matrix-vector products alone.
-    """
-    m = gram.shape[0]
-    total = gram.ravel()[:: m + 1] + diagonal
-    least = jnp.where(live, _SHIFT * epsilon(gram.dtype) * total, 0)
-    # The finished rows of [U, inverse(U')], from column `first` on.
-    done = jnp.zeros((0, m), gram.dtype)
-    for first, stop in thirds(m):
-        count, own = stop - first, slice(first, stop)
-        # Copying into place is several times as fast as XLA's `concatenate` and `pad`.
-        rows = _put(np.eye(count, m + count, m, gram.dtype), gram[own, first:], 0)
-        done = _put(jnp.zeros((stop, m + count), gram.dtype), done, 0)
-        done = _eliminate(rows, done, 0, (diagonal + least)[own], least[own])[:, count:]
-    return done
-
-
-def _eliminate(rows: Array, done: Array, column: Array | int, added: Array, least: Array) -> Array:
-    """Finish `rows`, whose pivots start at `column`, into the last rows of `done`.
-
-    Each pivot gains `added`. If rounding has ruined it, it is repaired to at least `least`.
-    A row whose `least` is 0 is dropped.
-    """
-    count = rows.shape[0]
+def _eliminate(rows: Array, column: Array) -> Array:
+    """Finish `rows`, whose pivots start at `column`. A pivot that rounding has ruined is repaired."""
+    shift = SHIFT * epsilon(rows.dtype)
 
     def finish(k: Array, done: Array) -> Array:
-        row, floor = _take(rows, k) - matmul(_take(done, column + k, axis=1), done), _take(least, k)
-        pivot = jnp.maximum(jnp.abs(_take(row, column + k) + _take(added, k)), floor)
+        row = item(rows, k) - matmul(item(done, column + k, axis=1), done)
+        pivot = jnp.maximum(jnp.abs(item(row, column + k) + shift), shift)
         place = jnp.arange(row.size, dtype=jnp.int32) - (column + k)
         row = jnp.where(place > 0, row, jnp.where(place == 0, pivot, 0))
-        row *= lax.rsqrt(jnp.where(floor > 0, pivot, jnp.inf))
-        return _put(done, row[None], done.shape[0] - count + k)
+        return put(done, (row * lax.rsqrt(pivot))[None], k)
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(count), finish, done)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(rows.shape[0]), finish, jnp.zeros_like(rows))
 
 
 def _by_panels(Q: Array) -> Array:
@@ -86,14 +59,11 @@ def _by_panels(Q: Array) -> Array:
 
 
 def _factor_rows(rows: Array) -> Array:
-    shift = jnp.full(_PANEL, _SHIFT * epsilon(rows.dtype), rows.dtype)
-
     def finish_panel(index: Array, done: Array) -> Array:
         first = index * _PANEL
-        above = lax.dynamic_slice_in_dim(done, first, _PANEL, 1, allow_negative_indices=False)
-        panel = lax.dynamic_slice_in_dim(rows, first, _PANEL, allow_negative_indices=False)
-        panel -= _transposed_times(above, done)
-        return _put(done, _eliminate(panel, jnp.zeros_like(panel), first, shift, shift), first)
+        above = window(done, first, _PANEL, axis=1)
+        panel = window(rows, first, _PANEL) - _transposed_times(above, done)
+        return put(done, _eliminate(panel, first), first)
 
     return lax.fori_loop(
         jnp.int32(0), jnp.int32(rows.shape[0] // _PANEL), finish_panel, jnp.zeros_like(rows)
@@ -111,7 +81,7 @@ def _by_library(Q: Array) -> Array:
         shift, U = carry
         return ~(U[-1, -1] > 0) & (shift * epsilon(Q.dtype) < 1)
 
-    first = jnp.asarray(_SHIFT / _SHIFT_GROWTH, Q.dtype)
+    first = jnp.asarray(SHIFT / _SHIFT_GROWTH, Q.dtype)
     return lax.while_loop(failed, attempt, (first, jnp.zeros_like(Q)))[1]
 
 
@@ -124,11 +94,3 @@ def _shifted(rows: Array, shift: Array | float) -> Array:
     return jnp.where(
         jnp.eye(rows.shape[0], rows.shape[1], dtype=bool), 1 + shift * epsilon(rows.dtype), rows
     )
-
-
-def _take(array: Array, k: Array, axis: int = 0) -> Array:
-    return lax.dynamic_index_in_dim(array, k, axis, keepdims=False, allow_negative_indices=False)
-
-
-def _put(array: Array | np.ndarray, rows: Array, first: Array | int) -> Array:
-    return lax.dynamic_update_slice_in_dim(array, rows, first, 0, allow_negative_indices=False)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm._base.numerics import by_precision, inner
-from jaxipm._linear.system import ROUGH, Accuracy, LinearSolver, NewtonMatrix, is_tall, prepare
+from jaxipm._linear.system import ROUGH, Accuracy, LinearSolver, NewtonMatrix, prepare
 from jaxipm._operators.base import Operator
 
 Pair = tuple[Array, Array]  # an (n,) and an (m,) vector
@@ -39,9 +39,8 @@ def solve_exactly(
 ) -> Pair:
     """Solve with the diagonals `exact`, by refinement with a factor for `regularised`."""
     P, R = regularised
-    tall = is_tall((R.shape[0], P.shape[0]))
     A = matrix.wide
-    matvec, rmatvec = (A.rmatvec, A.matvec) if tall else (A.matvec, A.rmatvec)
+    matvec, rmatvec = (A.rmatvec, A.matvec) if matrix.tall else (A.matvec, A.rmatvec)
     solve = prepare(linear_solver, matrix, P, R, key)
     tol = by_precision(P.dtype, 1e-4, 1e-10)
     f, g = jnp.where(jnp.isfinite(P), rhs[0], 0), jnp.where(jnp.isfinite(R), rhs[1], 0)

@@ -7,12 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm._base.batching import chunked
+from jaxipm._xla.batching import chunked
 from jaxipm._base.numerics import epsilon, matmul
-from jaxipm._linear.elimination import inverse_factor, upper_factor
-
-# Up to this size, plain loops over a chunk of a batch beat a LAPACK call per member.
-SMALL_SIZE = 20
+from jaxipm._linear.elimination import upper_factor
 
 
 class InverseRoot(NamedTuple):
@@ -26,31 +23,30 @@ class InverseRoot(NamedTuple):
         return self.apply_transposed(self.apply(v))
 
 
-def cholesky_root(gram: Array, diagonal: Array, live: Array, in_loops: bool = False) -> InverseRoot:
+def cholesky_root(gram: Array, diagonal: Array, live: Array) -> InverseRoot:
     """C = inverse(U'), where U'U = gram + diag(diagonal) on the live rows. C is 0 on the others.
 
-    Only the upper triangle of `gram` is read. With `in_loops`, no library is called.
+    Only the upper triangle of `gram` is read.
     """
     m = gram.shape[0]
-    if in_loops or m <= SMALL_SIZE:
-        C = inverse_factor(gram, diagonal, live)
-        return InverseRoot(lambda v: matmul(C, v), lambda v: matmul(v, C))
+    if m == 0:
+        return InverseRoot(jnp.zeros_like, jnp.zeros_like)
     total = gram.ravel()[:: m + 1] + diagonal
     # With the root last, XLA stores `scale` instead of working it out for each entry below.
     scale = lax.rsqrt(jnp.where(live & (total > 0), total, jnp.inf))
     unit = gram * scale[:, None] * scale[None, :]
     # One member at a time on a CPU: two batched LAPACK calls at once can deadlock XLA's threads.
-    U = chunked(upper_factor, 1)(unit)
+    U = chunked(upper_factor)(unit)
     return InverseRoot(
-        lambda v: chunked(functools.partial(_substitute, True), 1)(U, scale * v),
-        lambda v: scale * chunked(functools.partial(_substitute, False), 1)(U, v),
+        lambda v: chunked(functools.partial(_substitute, True))(U, scale * v),
+        lambda v: scale * chunked(functools.partial(_substitute, False))(U, v),
     )
 
 
 def svd_root(B: Array, diagonal: Array, live: Array) -> InverseRoot:
     """C = Q^(-1/2) for Q = B B' + diag(diagonal), from an SVD: steps 1 and 2 of Algorithm 1."""
     root = jnp.concatenate([B, jnp.diag(jnp.sqrt(diagonal))], axis=1)
-    U, sigma = chunked(_left_singular, 1)(jnp.where(live[:, None], root, 0))
+    U, sigma = chunked(_left_singular)(jnp.where(live[:, None], root, 0))
     # Directions in which Q is singular are damped as the Cholesky shift would damp them.
     floor = epsilon(B.dtype) ** 0.75 * jnp.max(sigma, initial=jnp.finfo(B.dtype).tiny ** 0.25)
     U = jnp.where(live[:, None], U, 0)

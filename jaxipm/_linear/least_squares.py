@@ -11,7 +11,6 @@ from jaxipm._linear.system import (
     LinearSolver,
     NewtonMatrix,
     NormalEquations,
-    is_tall,
 )
 
 _MAX_ROUNDS = 12
@@ -25,7 +24,7 @@ def solve_least_squares(
     `weights` are the squared factors that equilibrate the columns and the rows, and are 0 for
     those that B leaves out. The norms are the equilibrated ones.
     """
-    if is_tall((weights[1].shape[0], weights[0].shape[0])):
+    if matrix.tall:
         return _solve_wide(linear_solver, matrix, weights[::-1], rhs[::-1], key)[::-1]
     return _solve_wide(linear_solver, matrix, weights, rhs, key)
 

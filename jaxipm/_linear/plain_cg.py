@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.checks import require_between
-from jaxipm._base.numerics import update_if
+from jaxipm._xla.control import update_if
 from jaxipm._base.records import options
-from jaxipm._base.reductions import largest
+from jaxipm._xla.reductions import largest
 from jaxipm._linear.cg import cg
 from jaxipm._linear.system import Accuracy, Answer, LinearSolver, NormalEquations, Solve, Stage
 

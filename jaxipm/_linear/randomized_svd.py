@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.batching import chunked
+from jaxipm._xla.batching import chunked
 from jaxipm._base.numerics import matmul
 from jaxipm._operators.base import Operator
 

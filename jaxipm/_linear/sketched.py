@@ -19,7 +19,7 @@ from jaxipm._base.numerics import (
     select,
 )
 from jaxipm._base.records import options
-from jaxipm._base.reductions import largest
+from jaxipm._xla.reductions import largest
 from jaxipm._linear.factor import InverseRoot, cholesky_root, svd_root
 from jaxipm._linear.iterations import ITERATIONS
 from jaxipm._linear.system import Accuracy, Answer, LinearSolver, NormalEquations, Solve, Stage

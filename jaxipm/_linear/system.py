@@ -7,6 +7,7 @@ P and R are positive. An infinite entry holds its unknown at zero and drops its 
 """
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,26 +15,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxipm._base.records import record, static
 from jaxipm._operators.base import Operator
 from jaxipm._operators.sharded import distribute
 
 
-class NewtonMatrix(NamedTuple):
+@record
+class NewtonMatrix:
     """A, with what stays the same from step to step."""
 
-    wide: Operator  # A, or A' if that is the wide one
+    wide: Operator  # A, or A' if A is tall
     norms: Array  # of the columns of `wide.core`, after equilibrating its rows
+    tall: bool = static()
 
     @classmethod
     def of(cls, A: Operator, row_scale: Array, column_scale: Array) -> "NewtonMatrix":
         """From A and the (m,) and (n,) factors that equilibrate it."""
-        if is_tall(A.shape):
-            return cls(A.T.stored(), 1 / row_scale)
-        return cls(A, A.merge(1 / column_scale) / A.merge(jnp.ones_like(column_scale)))
+        if A.is_tall:
+            return cls(A.T.stored(), 1 / row_scale, True)
+        return cls(A, A.merge(1 / column_scale) / A.merge(jnp.ones_like(column_scale)), False)
 
     def products(self, x: Array, y: Array) -> tuple[Array, Array]:
         """A x and A'y. A CPU runs them three times as fast along the rows of the wide layout."""
-        if is_tall((y.shape[0], x.shape[0])):
+        if self.tall:
             return self.wide.rmatvec(x), self.wide.matvec(y)
         return self.wide.matvec(x), self.wide.rmatvec(y)
 
@@ -83,9 +87,8 @@ class NormalEquations(NamedTuple):
     def of(cls, matrix: NewtonMatrix, weights: Array, R: Array) -> "NormalEquations":
         """From an R that may hold infinities."""
         live = jnp.isfinite(R)
-        return cls(
-            matrix._replace(wide=distribute(matrix.wide)), weights, jnp.where(live, R, 0), live
-        )
+        matrix = dataclasses.replace(matrix, wide=distribute(matrix.wide))
+        return cls(matrix, weights, jnp.where(live, R, 0), live)
 
     def apply(self, dy: Array) -> tuple[Array, Array]:
         """The product with the normal matrix, and `core`'dy, which is found on the way."""
@@ -125,14 +128,9 @@ class LinearSolver(abc.ABC):
         return lambda dy: normal.apply(dy)[0]
 
 
-def is_tall(shape: tuple[int, int]) -> bool:
-    """Whether the rows are the side to eliminate."""
-    return shape[0] > shape[1]
-
-
 def normal_equations(matrix: NewtonMatrix, P: Array, R: Array) -> NormalEquations:
     """Eliminate the longer side."""
-    long, short = (R, P) if is_tall((R.shape[0], P.shape[0])) else (P, R)
+    long, short = (R, P) if matrix.tall else (P, R)
     return NormalEquations.of(matrix, 1 / long, short)
 
 
@@ -149,7 +147,7 @@ def prepare(
 ) -> Solve:
     """Factor the system with the (n,) and (m,) diagonals P and R."""
     solve = solver._prepare(normal_equations(matrix, P, R), key)
-    if not is_tall((R.shape[0], P.shape[0])):
+    if not matrix.tall:
         return solve
 
     def solve_transposed(f: Array, g: Array, accuracy: Accuracy, stage: Stage) -> Answer:

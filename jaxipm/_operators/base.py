@@ -44,6 +44,11 @@ class Operator(abc.ABC):
     def squared(self) -> "Operator":
         """The matrix of squared entries. Its products are weighted norms of rows and columns."""
 
+    @property
+    def is_tall(self) -> bool:
+        """Whether the rows are the side to eliminate from a Newton system."""
+        return self.shape[0] > self.shape[1]
+
     def prepared(self) -> "Operator":
         """The same matrix, laid out for the operations below. Called once per solve."""
         return self

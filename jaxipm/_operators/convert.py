@@ -11,6 +11,7 @@ from jax import Array
 from jax.experimental.sparse import BCOO, BCSR
 
 from jaxipm._base.checks import as_numbers, is_traced, require_finite
+from jaxipm._base.host import numpy_for, on_host, to_device
 from jaxipm._operators.base import Operator
 from jaxipm._operators.dense import Dense
 from jaxipm._operators.matrix_free import MatrixFree, Products
@@ -38,7 +39,7 @@ def as_floats(name: str, value: Any, dtype: Any) -> Array:
         with np.errstate(over="ignore"):
             array = array.astype(dtype, copy=False)
     require_finite(name, array)
-    return jnp.asarray(array, dtype)
+    return to_device(array, dtype)
 
 
 def as_matrix(name: str, A: Any, dtype: Any) -> Matrix:
@@ -85,7 +86,7 @@ def concatenate(blocks: list[Matrix], axis: int) -> Matrix:
     if len(blocks) == 1:
         return blocks[0]
     if not any(isinstance(block, Operator) for block in blocks):
-        return jnp.concatenate(blocks, axis)  # type: ignore[arg-type]
+        return to_device(numpy_for(blocks).concatenate(blocks, axis))
     operators = [as_operator(block) for block in blocks]
     offsets = np.cumsum([0, *(block.shape[axis] for block in operators)]).tolist()
     shape = list(operators[0].shape)
@@ -106,7 +107,8 @@ def concatenate(blocks: list[Matrix], axis: int) -> Matrix:
         )
         for k in (0, 1)
     ]
-    values = jnp.concatenate([values for values, _ in entries])
+    parts = [values for values, _ in entries]
+    values = to_device(numpy_for(parts).concatenate(parts))
     return Sparse.from_entries(values, moved[0], moved[1], (shape[0], shape[1]))
 
 
@@ -128,9 +130,12 @@ def _stacked_rmatvec(y: Array, *blocks: Operator) -> Array:
     return sum(images[1:], images[0])
 
 
-def _entries(A: Operator) -> tuple[Array, Any]:
+def _entries(A: Operator) -> tuple[Any, Any]:
     if isinstance(A, Sparse):
-        return A.values, (A.rows, A.cols)
+        return A.values, A.positions
+    if on_host(A):
+        array = np.asarray(A.todense())
+        return array[array != 0], np.nonzero(array)
     return A.todense().ravel(), tuple(np.indices(A.shape).reshape(2, -1))
 
 

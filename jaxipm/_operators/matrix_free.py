@@ -87,9 +87,11 @@ class Products(Operator):
 
         def product(label: str, function: Callable, size_in: int, size_out: int) -> _Product:
             try:
-                traced = jax.make_jaxpr(lambda v, args: jnp.asarray(function(v, *args), dtype))(
-                    jax.ShapeDtypeStruct((size_in,), dtype), args
-                )
+                # A plain `@` in the function would run in bfloat16 on a TPU.
+                with jax.default_matmul_precision("highest"):
+                    traced = jax.make_jaxpr(lambda v, args: jnp.asarray(function(v, *args), dtype))(
+                        jax.ShapeDtypeStruct((size_in,), dtype), args
+                    )
             except (TypeError, ValueError) as error:
                 raise ValueError(
                     f"{name}.{label} must be a JAX function of a ({size_in},) vector: {error}"

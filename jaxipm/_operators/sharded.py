@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import AbstractMesh, PartitionSpec
 
-from jaxipm._base.meshes import automatic_axes, mesh_of
+from jaxipm._xla.meshes import automatic_axes, mesh_of
 from jaxipm._base.records import record, static
 from jaxipm._operators.base import Operator
 from jaxipm._operators.dense import Dense

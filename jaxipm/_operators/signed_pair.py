@@ -4,10 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxipm._base.checks import is_traced
+from jaxipm._base.host import numpy_for
 from jaxipm._base.records import record, static
 from jaxipm._operators.base import Operator
 from jaxipm._operators.dense import Dense
@@ -44,8 +43,8 @@ class SignedPair(Operator):
         if not isinstance(Z, Sparse):
             return Dense(self.todense().T)
         paired = Z.cols < k
-        xp: Any = jnp if is_traced(Z.rows, Z.cols) else np
-        rows, cols = xp.asarray(Z.rows), xp.asarray(Z.cols)
+        rows, cols = Z.positions
+        xp = numpy_for(rows, cols)
         copies = jnp.where(paired, Z.values, 0), jnp.where(paired, self.sign * Z.values, Z.values)
         return Sparse.from_entries(
             jnp.concatenate(copies),

@@ -1,17 +1,21 @@
-"""A matrix stored as a list of entries. No shape depends on where the entries are."""
+"""A matrix stored as a list of entries. No shape depends on where they are, so that may be traced."""
 
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxipm._base.checks import is_traced
-from jaxipm._base.records import record, static
+from jaxipm._base.host import to_device
+from jaxipm._operators.claims import Claim, Seal
+from jaxipm._symbolic.pattern import Pattern
+from jaxipm._xla.indexing import UNCHECKED
 from jaxipm._operators.base import Operator, term_ranges
 from jaxipm._operators.dense import Dense
-from jaxipm._operators.sparse_gram import UNCHECKED, sparse_gram
+from jaxipm._operators.sparse_gram import sparse_gram
 
 # An indexed entry costs about eight dense ones, in products and in the Gram matrix alike.
 _DENSE_ABOVE = 1 / 8
@@ -19,7 +23,11 @@ _DENSE_ABOVE = 1 / 8
 _SMALL = 4096
 
 
-@record
+_LEAVES = ("values", "rows", "cols", "by_column", "by_row")
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, eq=False)
 class Sparse(Operator):
     """The sum of `values[e]` placed at `(rows[e], cols[e])`. Every field is (nnz,).
 
@@ -31,7 +39,8 @@ class Sparse(Operator):
     cols: Array
     by_column: Array
     by_row: Array
-    size: tuple[int, int] = static()
+    size: tuple[int, int]
+    pattern: Pattern | None = None  # `rows` and `cols` again, if they were known
 
     @classmethod
     def from_entries(cls, values: Array, rows: Any, cols: Any, shape: tuple[int, int]) -> "Sparse":
@@ -44,8 +53,31 @@ class Sparse(Operator):
             return xp.lexsort((lines, -lengths[lines])).astype(np.int32)
 
         orders = longest_first(cols, shape[1]), longest_first(rows, shape[0])
-        rows, cols, by_column, by_row = map(jnp.asarray, (rows, cols, *orders))
-        return cls(values, rows, cols, by_column, by_row, (int(shape[0]), int(shape[1])))
+        pattern = Pattern(rows, cols, shape) if xp is np else None
+        rows, cols, by_column, by_row = map(to_device, (rows, cols, *orders))
+        return cls(values, rows, cols, by_column, by_row, (int(shape[0]), int(shape[1])), pattern)
+
+    def tree_flatten_with_keys(self) -> tuple[list, Claim]:
+        """Pytree protocol."""
+        claim = Claim(self.size, self.pattern, sealed=False)
+        children = {name: getattr(self, name) for name in _LEAVES} | {"seal": Seal(claim)}
+        return [(jax.tree_util.GetAttrKey(name), v) for name, v in children.items()], claim
+
+    @classmethod
+    def tree_unflatten(cls, claim: Claim, children: Any) -> "Sparse":
+        """Pytree protocol."""
+        values, rows, cols, by_column, by_row, _ = children
+        pattern = None if claim.disputed else claim.pattern
+        return cls(values, rows, cols, by_column, by_row, claim.size, pattern)
+
+    @property
+    def positions(self) -> tuple[Any, Any]:
+        """(rows, cols), as NumPy arrays if they are known."""
+        if self.pattern is not None:
+            return self.pattern.rows, self.pattern.cols
+        if is_traced(self.rows, self.cols):
+            return self.rows, self.cols
+        return np.asarray(self.rows), np.asarray(self.cols)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -60,12 +92,14 @@ class Sparse(Operator):
         return jnp.zeros(self.size[0], self.dtype).at[self.rows].add(terms, **UNCHECKED)
 
     def rmatvec(self, y: Array) -> Array:
-        return self.T.matvec(y)
+        terms = self.values * y.at[self.rows].get(**UNCHECKED)
+        return jnp.zeros(self.size[1], self.dtype).at[self.cols].add(terms, **UNCHECKED)
 
     @property
     def T(self) -> "Sparse":
-        m, n = self.size
-        return Sparse(self.values, self.cols, self.rows, self.by_row, self.by_column, (n, m))
+        size, known = self.size[::-1], self.pattern
+        pattern = known and Pattern(known.cols, known.rows, size)
+        return Sparse(self.values, self.cols, self.rows, self.by_row, self.by_column, size, pattern)
 
     def squared(self) -> "Sparse":
         return dataclasses.replace(self, values=self.values**2)
@@ -75,10 +109,8 @@ class Sparse(Operator):
         return Dense(self.todense()) if cells <= _SMALL or count > _DENSE_ABOVE * cells else self
 
     def gram(self, weights: Array) -> Array:
-        order = self.by_column
-        return sparse_gram(
-            self.values[order], self.rows[order], self.cols[order], weights, self.size[0]
-        )
+        values, rows, cols = (v[self.by_column] for v in (self.values, self.rows, self.cols))
+        return sparse_gram(values, rows, cols, weights, self.size[0])
 
     def hashed(self, factors: Array, buckets: Array, width: int) -> Array:
         empty = jnp.zeros((self.size[0], width), self.dtype)

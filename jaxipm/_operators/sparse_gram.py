@@ -2,28 +2,52 @@
 
 The number of pairs depends on the data, so loops with a run-time length walk over windows of a
 fixed size. A long column has too many pairs, and goes through a dense product instead.
+
+On an accelerator each trip of such a loop would wait for the host. There all columns go through
+dense products, in a number of blocks that the shapes decide.
 """
 
-from typing import Any
+import functools
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm._base.numerics import outer_rows
+from jaxipm._xla.indexing import UNCHECKED
 
-UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 # Entries per window. A window holds columns of one length, so a small matrix needs small ones.
 _LEAST_WINDOW, _MOST_WINDOW, _WINDOWS = 256, 4096, 128
 _DENSE_COLUMNS = 64  # Columns per dense product.
 # One scattered pair costs as much as a hundred dense ones: they tie at a tenth of the rows.
 _LONG_FRACTION = 10
+_BLOCK_CELLS = 2**26  # of one dense block on an accelerator
 
 
 def sparse_gram(values: Array, rows: Array, cols: Array, weights: Array, m: int) -> Array:
     """The (m, m) upper triangle, from (nnz,) entries that come by column, longest column first."""
-    count, n = values.shape[0], weights.shape[0]
-    if count == 0:
+    if values.shape[0] == 0:
         return jnp.zeros((m, m), values.dtype)
+    cpu, others = (functools.partial(gram, m=m) for gram in (gram_by_pairs, gram_by_blocks))
+    return lax.platform_dependent(values, rows, cols, weights, cpu=cpu, default=others)
+
+
+def gram_by_blocks(values: Array, rows: Array, cols: Array, weights: Array, m: int) -> Array:
+    """`sparse_gram` for an accelerator."""
+    n, scaled = weights.shape[0], values * jnp.sqrt(weights)[cols]
+    width = min(n, max(_BLOCK_CELLS // m, 1))
+
+    def add_block(gram: Array, first: Array) -> tuple[Array, None]:
+        inside = jnp.where(cols >= first, cols - first, width)
+        block = jnp.zeros((m, width), values.dtype).at[rows, inside].add(scaled, mode="drop")
+        return gram + outer_rows(block, block), None
+
+    firsts = jnp.arange(0, n, width, dtype=jnp.int32)
+    return lax.scan(add_block, jnp.zeros((m, m), values.dtype), firsts)[0]
+
+
+def gram_by_pairs(values: Array, rows: Array, cols: Array, weights: Array, m: int) -> Array:
+    """`sparse_gram` for a CPU."""
+    count, n = values.shape[0], weights.shape[0]
     window = min(max(count // _WINDOWS, _LEAST_WINDOW), _MOST_WINDOW, count)
     longest = max(m // _LONG_FRACTION, 16)  # of the short columns
     lengths = jnp.zeros(n, jnp.int32).at[cols].add(1)[cols]

@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxipm._base.checks import as_numbers, seen_anywhere
+from jaxipm._base.host import numpy_for, to_device
+from jaxipm._operators.claims import Hint
 from jaxipm._operators.convert import Matrix, as_floats, as_matrix, float_type
 
 # A limit of this size or more stands for infinity, as in MPS files and other solvers.
@@ -48,8 +50,9 @@ class LP:
     maximize: bool
     # Every row is an equality, and `row_lower` is the one leaf that holds both of its limits.
     _equalities: bool
+    _hint: Hint
 
-    __slots__ = (*_LEAVES, "maximize", "_equalities")
+    __slots__ = (*_LEAVES, "maximize", "_equalities", "_hint")
 
     def __init__(
         self,
@@ -80,7 +83,7 @@ class LP:
             as_limit("upper", upper, n, np.inf, dtype),
             offset,
         )
-        self._fill(leaves, bool(maximize), False)
+        self._fill(leaves, bool(maximize), False, Hint.of(A))
 
     @classmethod
     def standard(cls, A: Any, b: Any, c: Any) -> "LP":
@@ -117,25 +120,28 @@ class LP:
         if unknown := sorted(changes.keys() - set(names)):
             raise ValueError(f"An LP has no field {unknown[0]!r}. It has {', '.join(names)}.")
         new = LP(**{name: getattr(self, name) for name in names} | changes)
+        if "A" not in changes:
+            new = rebuilt(new, _hint=self._hint)
         keeps_rows = not changes.keys() & {"row_lower", "row_upper"}
         return with_equalities(new) if self._equalities and keeps_rows else new
 
-    def tree_flatten_with_keys(self) -> tuple[list, tuple[bool, bool]]:
+    def tree_flatten_with_keys(self) -> tuple[list, tuple[bool, bool, Hint]]:
         """Pytree protocol."""
         leaves = [
             (jax.tree_util.GetAttrKey(name.lstrip("_")), getattr(self, name)) for name in _LEAVES
         ]
-        return leaves, (self.maximize, self._equalities)
+        return leaves, (self.maximize, self._equalities, self._hint)
 
     @classmethod
-    def tree_unflatten(cls, flags: tuple[bool, bool], leaves: Any) -> "LP":
+    def tree_unflatten(cls, flags: tuple, leaves: Any) -> "LP":
         """Pytree protocol. It skips the checks, since JAX passes batches and placeholders."""
         lp = object.__new__(cls)
         lp._fill(leaves, *flags)
         return lp
 
-    def _fill(self, leaves: Any, maximize: bool, equalities: bool) -> None:
-        for name, value in zip(self.__slots__, (*leaves, maximize, equalities), strict=True):
+    def _fill(self, leaves: Any, maximize: bool, equalities: bool, hint: Hint | None = None) -> None:
+        values = *leaves, maximize, equalities, hint or Hint()
+        for name, value in zip(self.__slots__, values, strict=True):
             object.__setattr__(self, name, value)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -149,16 +155,15 @@ class LP:
         return f"LP(shape={getattr(self.A, 'shape', None)}, maximize={self.maximize})"
 
 
+def rebuilt(lp: LP, **changes: Any) -> LP:
+    """`lp` with some of its slots changed, and nothing checked or converted."""
+    values = [changes.get(name, getattr(lp, name)) for name in LP.__slots__]
+    return LP.tree_unflatten(tuple(values[len(_LEAVES) :]), values[: len(_LEAVES)])
+
+
 def with_equalities(lp: LP) -> LP:
     """`lp` with every row an equality at `row_lower`, which the solver then knows at trace time."""
-    leaves = lp.c, lp.A, lp.row_lower, None, lp.lower, lp.upper, lp.offset
-    return LP.tree_unflatten((lp.maximize, True), leaves)
-
-
-def with_matrix(lp: LP, A: Matrix) -> LP:
-    """`lp` with the same matrix in another storage."""
-    leaves = lp.c, A, lp.row_lower, lp._row_upper, lp.lower, lp.upper, lp.offset
-    return LP.tree_unflatten((lp.maximize, lp._equalities), leaves)
+    return rebuilt(lp, _row_upper=None, _equalities=True)
 
 
 def require_lp(lp: Any) -> None:
@@ -185,7 +190,7 @@ def as_cost(c: Any, dtype: Any) -> Array:
 def as_constraints(name: str, A: Any, n: int, dtype: Any) -> Matrix:
     """A matrix with n columns. None and [] have no rows."""
     if A is None or (isinstance(A, list | tuple) and not A):
-        return jnp.zeros((0, n), dtype)
+        return to_device(np.zeros((0, n), dtype))
     matrix = as_matrix(name, A, dtype)
     if matrix.shape[1] != n:
         raise ValueError(
@@ -217,4 +222,6 @@ def as_limit(name: str, value: Any, length: int, absent: float, dtype: Any) -> A
             f"{name} contains an infinite entry (1e20 or more in size) that no point can meet. "
             "Check its sign."
         )
-    return jnp.broadcast_to(jnp.asarray(limit, dtype), (length,))
+    if limit.shape != (length,):
+        limit = numpy_for(limit).broadcast_to(limit, (length,))
+    return to_device(limit, dtype)

@@ -1,7 +1,8 @@
 """What happens behind the user's plain `vmap`.
 
 A vmapped `while_loop` runs until its slowest member ends, and a large batch falls out of cache.
-So on a CPU the batch is solved a chunk at a time. On a mesh each device loops over its own members.
+So on a CPU the batch is solved a chunk at a time, with the members of a chunk as the vector axis.
+On a mesh each device loops over its own members.
 
 This is a primitive, whose batching rule only takes notes. The loop is traced when it is lowered:
 by then every `vmap` has been applied, and the platform is known.
@@ -19,10 +20,14 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jax.sharding import PartitionSpec
 
-from jaxipm._base.meshes import automatic_axes, mesh_of
-from jaxipm._base.one_kernel import as_one_kernel
+from jaxipm._xla.meshes import automatic_axes, mesh_of
+from jaxipm._xla.control import repeat
+from jaxipm._xla.lanes import in_lanes
+from jaxipm._xla.versions import varying_axes
 
 T = TypeVar("T")
+
+_REGISTER = 4  # floats of 64 bits in a vector register
 
 
 class _Level(NamedTuple):
@@ -36,46 +41,43 @@ class _Call(NamedTuple):
     """A function from leaves to leaves, under some vmaps."""
 
     function: Callable[..., list[Array]]
-    in_loops: Callable[..., list[Array]] | None
+    for_lanes: Callable[..., list[Array]]
     outputs: tuple[jax.ShapeDtypeStruct, ...]  # for one member
-    chunk_size: int
+    lanes: int
     x64: bool
     levels: tuple[_Level, ...] = ()  # outermost first
 
 
 def chunked(
-    function: Callable[..., T], chunk_size: int, in_loops: Callable[..., T] | None = None
+    function: Callable[..., T], lanes: int = 1, for_lanes: Callable[..., T] | None = None
 ) -> Callable[..., T]:
-    """Give `function` a batching rule that runs `chunk_size` members at a time on a CPU.
+    """Give `function` a batching rule that runs up to `lanes` members at a time on a CPU.
 
     `function` takes pytrees, closes over no tracer, has no effects, and is never differentiated.
-    `in_loops` is an equivalent that fits in one kernel. A CPU then runs that, member by member.
+    `for_lanes` is an equivalent for such chunks, in case `function` calls LAPACK: two batched
+    LAPACK calls at once can deadlock XLA's threads.
     """
 
     def wrapped(*args: Any) -> T:
         leaves, tree = jax.tree.flatten(args)
         leaves = [jnp.asarray(leaf) for leaf in leaves]
         # Each jit lets the lowering reuse the trace that gave the shapes.
-        traced = [
-            jax.jit(lambda *v, f=f: f(*jax.tree.unflatten(tree, v)))
-            for f in (function, in_loops)
-            if f
-        ]
-        shapes, out_tree = jax.tree.flatten(traced[-1].eval_shape(*map(_plain_type, leaves)))
-        flat = [lambda *v, f=f: jax.tree.leaves(f(*v)) for f in traced]
-        call = _Call(
-            flat[0], flat[1] if in_loops else None, tuple(shapes), chunk_size, jax.enable_x64.value
-        )
+        plain = jax.jit(lambda *v: function(*jax.tree.unflatten(tree, v)))
+        other = jax.jit(lambda *v: for_lanes(*jax.tree.unflatten(tree, v))) if for_lanes else plain
+        shapes, out_tree = jax.tree.flatten(plain.eval_shape(*map(_plain_type, leaves)))
+        call = _Call(_flat(plain), _flat(other), tuple(shapes), lanes, jax.enable_x64.value)
         out = _batch.bind(*leaves, call=call)
         # Inside the user's shard_map, the results differ between devices if any input does.
-        varying = tuple(
-            {axis for leaf in leaves for axis in jax.typeof(leaf).manual_axis_type.varying}
-        )
+        varying = tuple({axis for leaf in leaves for axis in varying_axes(leaf)})
         return jax.tree.unflatten(
             out_tree, lax.pcast(out, varying, to="varying") if varying else out
         )
 
     return wrapped
+
+
+def _flat(function: Callable) -> Callable[..., list[Array]]:
+    return lambda *leaves: jax.tree.leaves(function(*leaves))
 
 
 def _plain_type(leaf: Array) -> jax.ShapeDtypeStruct:
@@ -105,7 +107,7 @@ def _expand(*leaves: Array, call: _Call, on_cpu: bool) -> list[Array]:
             return _on_device(call, on_cpu, *leaves)
         outer, *inner = call.levels
         mesh = mesh_of([leaf for leaf, flag in zip(leaves, outer.mapped, strict=True) if flag])
-        axes = automatic_axes(mesh, outer.size)
+        axes = automatic_axes(mesh, outer.size) if isinstance(outer.size, int) else ()
         if not axes:
             return _on_device(call, on_cpu, *leaves)
         # Each device takes its own members, so even the loop's stopping test is local.
@@ -122,53 +124,42 @@ def _expand(*leaves: Array, call: _Call, on_cpu: bool) -> list[Array]:
 
 
 def _on_device(call: _Call, on_cpu: bool, *leaves: Array) -> list[Array]:
-    members = math.prod(level.size for level in call.levels)
-    if on_cpu and call.in_loops is not None and members:
-        one_by_one = functools.partial(_in_chunks, call.in_loops, 1, call.levels)
-        return as_one_kernel(one_by_one if call.levels else call.in_loops, *leaves)
-    if on_cpu and members > call.chunk_size:
-        return _in_chunks(call.function, call.chunk_size, call.levels, *leaves)
+    if on_cpu and call.levels:
+        return _in_chunks(call, *leaves)
     batched = call.function
     for level in reversed(call.levels):
-        batched = _vmap(batched, level.mapped)
+        batched = jax.vmap(batched, tuple(0 if flag else None for flag in level.mapped))
     return batched(*leaves)
 
 
-def _vmap(function: Callable, mapped: Sequence[bool]) -> Callable:
-    return jax.vmap(function, in_axes=tuple(0 if flag else None for flag in mapped))
-
-
-def _in_chunks(
-    function: Callable, chunk_size: int, levels: tuple[_Level, ...], *leaves: Array
-) -> Any:
+def _in_chunks(call: _Call, *leaves: Array) -> list[Array]:
     """Loop over chunks of the flattened batch. A shared leaf is never copied."""
-    shape = tuple(level.size for level in levels)
-    total = math.prod(shape)
-    count = -(-total // chunk_size)
-    chunk_size = -(-total // count)
-    flags = list(zip(*(level.mapped for level in levels), strict=True))
+    shape = tuple(level.size for level in call.levels)
+    total, lanes = math.prod(shape), call.lanes
+    if isinstance(total, int) and total > 1 and lanes > 1:
+        # Chunks of even size, in whole vector registers.
+        lanes = math.ceil(total / math.ceil(total / lanes) / _REGISTER) * _REGISTER
+    flags = list(zip(*(level.mapped for level in call.levels), strict=True))
 
     def member_data(ids: Array) -> list[Array]:
-        position = jnp.unravel_index(ids, shape)
+        position = [ids // math.prod(shape[k + 1 :]) % size for k, size in enumerate(shape)]
         return [
             leaf[tuple(index for index, flag in zip(position, mapped, strict=True) if flag)]
             for leaf, mapped in zip(leaves, flags, strict=True)
         ]
 
-    def run_chunk(first: Array) -> Any:
-        if chunk_size == 1:
-            return jax.tree.map(lambda out: out[None], function(*member_data(first)))
-        # The last chunk is filled up with copies of the last member.
-        ids = jnp.minimum(first + jnp.arange(chunk_size, dtype=jnp.int32), total - 1)
-        return _vmap(function, [any(mapped) for mapped in flags])(*member_data(ids))
+    def run_chunk(index: Array, results: list[Array]) -> list[Array]:
+        if lanes == 1 or total == 1:
+            ids, new = index, call.function(*member_data(index))
+        else:
+            # The last chunk is filled up with copies of the last member.
+            ids = jnp.minimum(index * lanes + jnp.arange(lanes, dtype=jnp.int32), total - 1)
+            new = in_lanes(call.for_lanes, list(map(any, flags)))(*member_data(ids))
+        return [old.at[ids].set(part) for old, part in zip(results, new, strict=True)]
 
-    chunks = lax.map(run_chunk, jnp.arange(count, dtype=jnp.int32) * chunk_size)
-    return jax.tree.map(
-        lambda out: out.reshape(count * chunk_size, *out.shape[2:])[:total].reshape(
-            *shape, *out.shape[2:]
-        ),
-        chunks,
-    )
+    empty = [jnp.zeros((total, *out.shape), out.dtype) for out in call.outputs]
+    results = repeat((total + lanes - 1) // lanes, run_chunk, empty)
+    return [v.reshape(*shape, *v.shape[1:]) for v in results]
 
 
 def _lower(context: Any, *operands: Any, call: _Call, on_cpu: bool) -> Any:

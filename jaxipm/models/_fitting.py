@@ -1,17 +1,15 @@
-"""Common models as LPs, each with a way to get its weights back from the `Solution`.
+"""Linear models fitted by an LP.
 
 A data matrix `X` is (samples, features), dense or sparse. Sparse data stay sparse.
 """
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxipm._base.checks import require_between, require_count, seen_anywhere
-from jaxipm._base.numerics import matmul
+from jaxipm._base.checks import require_count, seen_anywhere
 from jaxipm._operators.convert import (
     Matrix,
     as_floats,
@@ -25,18 +23,6 @@ from jaxipm._operators.signed_pair import SignedPair
 from jaxipm._operators.sparse import Sparse
 from jaxipm._problem.lp import LP, with_equalities
 from jaxipm._problem.solution import Solution
-
-__all__ = [
-    "basis_pursuit",
-    "basis_pursuit_weights",
-    "chebyshev_regression",
-    "chebyshev_regression_weights",
-    "l1_regression",
-    "l1_regression_weights",
-    "l1_svm",
-    "l1_svm_weights",
-    "random_lp",
-]
 
 
 def l1_svm(X: Any, labels: Any, C: Any = None) -> LP:
@@ -145,6 +131,36 @@ def l1_regression_weights(solution: Solution) -> Array:
     return solution.y
 
 
+def quantile_regression(X: Any, targets: Any, quantile: Any) -> LP:
+    """Minimise the sum of `max(q e, (q - 1) e)` over the errors `e = targets - X w`.
+
+    `X` is (m, n), and `quantile`, q, lies between 0 and 1. As in `l1_regression` the LP is the
+    dual, with n rows, and an intercept is a column of ones.
+
+    Example:
+        >>> lp = jaxipm.models.quantile_regression([[1], [1], [1]], [1, 2, 9], quantile=0.9)
+        >>> print(jaxipm.solve(lp).objective.round(2))
+        1.5
+    """
+    X, targets = _as_data(X, "targets", targets)
+    q = as_floats("quantile", quantile, targets.dtype)
+    if q.shape != () or seen_anywhere(lambda v: (v <= 0) | (v >= 1), q):
+        raise ValueError(f"quantile must be a number above 0 and below 1, not {quantile!r}.")
+    q = jnp.where((q > 0) & (q < 1), q, jnp.nan)
+    return with_equalities(LP(targets, X.T, 0.0, None, q - 1, q, maximize=True))
+
+
+def quantile_regression_weights(solution: Solution) -> Array:
+    """The (n,) weights of a solved `quantile_regression`, which are its row multipliers.
+
+    Example:
+        >>> lp = jaxipm.models.quantile_regression([[1], [1], [1]], [1, 2, 9], quantile=0.9)
+        >>> print(jaxipm.models.quantile_regression_weights(jaxipm.solve(lp)).round(2))
+        [9.]
+    """
+    return solution.y
+
+
 def chebyshev_regression(X: Any, targets: Any) -> LP:
     """Minimise `max |X w - targets|`, for `X` (m, n): a tall LP in `(w, error)` with 2 m rows.
 
@@ -169,38 +185,6 @@ def chebyshev_regression_weights(solution: Solution) -> Array:
         [5.]
     """
     return solution.x[..., :-1]
-
-
-def random_lp(key: Array, m: int, n: int, density: float = 0.5, feasible: bool = True) -> LP:
-    """A random standard-form LP from the paper's appendix D.2.
-
-    An entry of the (m, n) matrix is uniform on (0, 1) with probability `density`, and the
-    diagonal gains a further uniform draw.
-
-    Args:
-        feasible: if true, `b = A u` and `c = A'g + v` with `u`, `v` uniform and `g` normal, so
-            that there is an optimum. If false, the recipe as written: `b = A x + 0.1 z` with
-            `x`, `z` and `c` normal. Since `A >= 0`, that is almost always infeasible.
-
-    Example:
-        >>> print(jaxipm.solve(jaxipm.models.random_lp(jax.random.key(0), 4, 12)).success)
-        True
-    """
-    require_count("m", m)
-    require_count("n", n)
-    if density != 1:
-        require_between("density", density, 0, 1)
-    mask, entries, diagonal, point, noise, cost = jax.random.split(key, 6)
-    uniform, normal, index = jax.random.uniform, jax.random.normal, np.arange(min(m, n))
-    A = jnp.where(jax.random.bernoulli(mask, density, (m, n)), uniform(entries, (m, n)), 0)
-    A = A.at[index, index].add(uniform(diagonal, index.shape))
-    if feasible:
-        return LP.standard(
-            A, matmul(A, uniform(point, (n,))), matmul(normal(noise, (m,)), A) + uniform(cost, (n,))
-        )
-    return LP.standard(
-        A, matmul(A, normal(point, (n,))) + 0.1 * normal(noise, (m,)), normal(cost, (n,))
-    )
 
 
 def _as_data(X: Any, name: str, values: Any) -> tuple[Matrix, Array]:

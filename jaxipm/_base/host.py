@@ -1,0 +1,36 @@
+"""Keeping known data in NumPy, where it stays known under `jit` and where nothing is compiled."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def on_host(*trees: Any) -> bool:
+    """Whether every leaf has a known value, which no mesh of devices shares."""
+    return not any(
+        isinstance(leaf, jax.core.Tracer)
+        or (isinstance(leaf, Array) and len(leaf.sharding.device_set) > 1)
+        for leaf in jax.tree.leaves(trees)
+    )
+
+
+def numpy_for(*trees: Any) -> Any:
+    """NumPy if it can take all of these, and otherwise `jax.numpy`."""
+    return np if on_host(trees) else jnp
+
+
+def to_device(array: Any, dtype: Any = None) -> Array:
+    """A JAX array whose value stays known, even while a function is being traced."""
+    if isinstance(array, Array):
+        if dtype is None or (array.dtype == dtype and not jax.typeof(array).weak_type):
+            return array
+        if not on_host(array) or array.committed:
+            return jnp.asarray(array, dtype)
+    # Inside a shard_map, an array made here would be tied to its manual axes.
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        return jnp.asarray(array, dtype)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.array(array, dtype))

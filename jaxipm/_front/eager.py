@@ -1,0 +1,114 @@
+"""A solve outside every transformation, where compiling is most of the wait.
+
+The host then drives the loop, so the search for a proof is compiled only if it is needed. A small
+problem is padded to one of a few shapes, so that its neighbours share the compiled program.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+
+from jaxipm._base.host import on_host
+from jaxipm._ipm import driver
+from jaxipm._ipm.problem import Problem, Weights
+from jaxipm._ipm.progress import Inputs, Settings
+from jaxipm._operators.sparse import Sparse
+from jaxipm._problem.lp import LP, rebuilt
+from jaxipm._problem.solution import Solution
+
+# The lengths to pad to, and the most cells. A solve within them takes milliseconds, even if dense.
+_LENGTHS, _MOST_PADDED = (16, 32, 64, 128, 192, 256, 384, 512, 768, 1024), 2**15
+# Passing A between programs copies it, so a larger dense one goes through a single program.
+_MOST_COPIED = 2**22
+
+
+def is_eager(*arguments: Any) -> bool:
+    """Whether all is known and on one device, and no function is being traced."""
+    plain = on_host(arguments) and jax.sharding.get_abstract_mesh().empty
+    return plain and on_host(jax.device_put(np.int32(0)))
+
+
+def suits_the_host(settings: Settings, lp: LP) -> bool:
+    """Whether `solve_on_host` serves these options."""
+    largest = max(np.size(leaf) for leaf in jax.tree.leaves(lp.A) or [0])
+    return not (settings.vertex or settings.tight) and largest <= _MOST_COPIED
+
+
+def padded_shape(lp: LP) -> tuple[int, int] | None:
+    """The shape to solve `lp` in, if it is small and its entries are at hand."""
+    m, n = lp.shape
+    if not isinstance(lp.A, jax.Array | Sparse) or max(m, n) >= _LENGTHS[-1]:
+        return None
+    columns = next(length for length in _LENGTHS if length >= n)
+    # A tall problem stays tall, so that the same side is eliminated.
+    rows = next((v for v in _LENGTHS if v >= m and (m <= n or v > columns)), math.inf)
+    return (int(rows), columns) if rows * columns <= _MOST_PADDED else None
+
+
+def solve_padded(
+    settings: Settings, lp: LP, weights: Weights, inputs: Inputs, shape: tuple[int, int]
+) -> Solution:
+    """Add rows of zeros and free variables of no cost, which no step and no test can tell."""
+    (m, n), (rows, columns) = lp.shape, shape
+
+    def pad(v: Any, length: int, value: float = 0.0) -> Any:
+        return v if v is None else np.pad(v, (0, length - v.size), constant_values=value)
+
+    larger = rebuilt(
+        lp,
+        c=pad(lp.c, columns),
+        A=np.pad(host_matrix(lp.A), ((0, rows - m), (0, columns - n))),
+        row_lower=pad(lp.row_lower, rows, 0.0 if lp._equalities else -np.inf),
+        _row_upper=pad(lp._row_upper, rows, np.inf),
+        lower=pad(lp.lower, columns, -np.inf),
+        upper=pad(lp.upper, columns, np.inf),
+    )
+    warm, start = (
+        given and tuple(map(pad, given, (columns, rows, columns)))
+        for given in (inputs.warm_start, inputs.start)
+    )
+    inputs = inputs._replace(warm_start=warm, start=start)
+    full = jax.device_get(solve_on_host(settings, larger, weights, inputs))
+    proof = dataclasses.replace(full.certificate, y=full.certificate.y[:m], ray=full.certificate.ray[:n])
+    cut = dataclasses.replace(full, x=full.x[:n], y=full.y[:m], z=full.z[:n], certificate=proof)
+    (device,) = lp.c.devices()
+    return jax.device_put(cut, device if lp.c.committed else None)
+
+
+def host_matrix(A: Any) -> np.ndarray:
+    """A known array or `Sparse`, as a NumPy array."""
+    if isinstance(A, Sparse):
+        return scipy.sparse.coo_array((np.asarray(A.values), A.positions), A.shape).toarray()
+    return np.asarray(A)
+
+
+def solve_on_host(settings: Settings, lp: LP, weights: Weights, inputs: Inputs) -> Solution:
+    """`driver.drive`, with each of its parts a program of its own."""
+    problem, carry = _set_up(settings, lp, weights, inputs)
+    while True:
+        carry, solution, is_open = _proceed(settings, problem, inputs, carry)
+        if carry.progress.in_doubt:
+            carry = _reconsider(settings, problem, inputs, carry)
+        elif not is_open:
+            return solution
+
+
+@jax.jit
+def _set_up(
+    settings: Settings, lp: LP, weights: Weights, inputs: Inputs
+) -> tuple[Problem, driver.Carry]:
+    problem = Problem.of(lp, None, *weights)
+    return problem, driver.begin(settings, problem, inputs)
+
+
+@jax.jit
+def _proceed(settings: Settings, problem: Problem, inputs: Inputs, carry: driver.Carry) -> tuple:
+    carry = driver.proceed(settings, problem, inputs, carry)
+    return carry, driver.conclude(problem, carry, inputs.tol)[0], driver.is_open(carry)
+
+
+_reconsider = jax.jit(driver.reconsider)

@@ -1,0 +1,164 @@
+"""The options of a solve: checked, and split into those that shape the program and the rest."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxipm._base.checks import as_numbers, is_traced, require_count, seen_anywhere
+from jaxipm._base.host import to_device
+from jaxipm._base.numerics import epsilon
+from jaxipm._front.choice import DEFAULT_SIZE_LIMIT
+from jaxipm._ipm.method import Method, as_start
+from jaxipm._ipm.predictor_corrector import PredictorCorrector
+from jaxipm._ipm.problem import Weights
+from jaxipm._ipm.progress import Inputs, Settings
+from jaxipm._ipm.state import default_tolerance
+from jaxipm._linear.sketched import Sketched
+from jaxipm._linear.system import LinearSolver
+from jaxipm._problem.lp import LP
+from jaxipm._problem.solution import Solution
+
+
+class Options(NamedTuple):
+    """The arguments of `solve` after the LP, as the user gave them."""
+
+    key: Any = None
+    method: Any = None
+    linear_solver: Any = None
+    tol: Any = None
+    max_steps: Any = None
+    smoothing: Any = None
+    warm_start: Any = None
+    history: Any = False
+    verbose: Any = False
+    start: Any = None
+    size_limit: Any = DEFAULT_SIZE_LIMIT
+    ridge: Any = None
+    vertex: Any = False
+
+    @classmethod
+    def of(cls, **given: Any) -> "Options":
+        """Check all that does not depend on the LP."""
+        if unknown := given.keys() - set(cls._fields):
+            raise ValueError(
+                f"Unknown option {min(unknown)!r}. The options are {', '.join(cls._fields)}."
+            )
+        self = cls(**given)
+        require_count("size_limit", self.size_limit)
+        for name in ("history", "verbose", "vertex"):
+            require_flag(name, getattr(self, name))
+        if self.start is not None and self.warm_start is not None:
+            raise ValueError("Pass start or warm_start, not both.")
+        key, method = as_key(self.key), _as_method(self.method)
+        _require_linear_solver(self.linear_solver, key)
+        steps = method._max_steps if self.max_steps is None else self.max_steps
+        if self.history or not is_traced(steps):
+            steps = steps.item() if isinstance(steps, jax.Array) and not is_traced(steps) else steps
+            require_count("max_steps", steps, least=0)
+        return self._replace(key=key, method=method, max_steps=steps)
+
+    def settings(self, linear_solver: LinearSolver, tight: bool) -> Settings:
+        """The options that shape the compiled program."""
+        if self.vertex and not tight and not (self.smoothing is None and self.ridge is None):
+            raise ValueError(
+                "vertex=True does not go with smoothing or ridge, whose point is no vertex. For a "
+                "vertex with their derivative, use layer(..., tight=True, vertex=True)."
+            )
+        length = int(self.max_steps) if self.history else None
+        return Settings(self.method, linear_solver, length, bool(self.verbose), bool(self.vertex), tight)
+
+    def weights(self, dtype: Any) -> Weights:
+        """The options that may be differentiated."""
+        given = {"smoothing": self.smoothing, "ridge": self.ridge}
+        return Weights(*(v if v is None else _as_scalar(name, v, dtype) for name, v in given.items()))
+
+    def inputs(self, lp: LP) -> Inputs:
+        """The other options that may be traced."""
+        steps = self.max_steps
+        return Inputs(
+            self.key,
+            _as_tolerance(self.tol, lp.c.dtype),
+            steps.astype(jnp.int32) if is_traced(steps) else np.int32(min(steps, 2**30)),
+            _as_warm_start(self.warm_start, lp),
+            as_start(lp, self.start),
+        )
+
+
+def require_flag(name: str, flag: Any) -> None:
+    """Refuse anything but a known truth value."""
+    if not isinstance(flag, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False. Under jit, close over it or mark it static.")
+
+
+def as_key(key: Any) -> Array | None:
+    """One typed PRNG key, from a typed or a raw one."""
+    if key is None:
+        return None
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype == jnp.uint32 and shape in ((2,), (4,)):
+        return jax.random.wrap_key_data(key)
+    raise ValueError(f"key must be one PRNG key, such as jax.random.key(0), not {key!r}.")
+
+
+def _as_method(method: Any) -> Method:
+    if method is None:
+        return PredictorCorrector()
+    if not isinstance(method, Method):
+        raise ValueError(
+            f"method must be jaxipm.PredictorCorrector() or jaxipm.LongStep(), not {method!r}. "
+            "SciPy's method names do not apply: leave method out."
+        )
+    return method
+
+
+def _require_linear_solver(linear_solver: Any, key: Array | None) -> None:
+    if not isinstance(linear_solver, LinearSolver | None):
+        raise ValueError(
+            "linear_solver must be jaxipm.Cholesky(), jaxipm.SparseCholesky(), jaxipm.Sketched() "
+            f"or jaxipm.PlainCG(), not {linear_solver!r}."
+        )
+    if isinstance(linear_solver, Sketched) and key is None:
+        raise ValueError("Sketched needs a key: pass key=jax.random.key(0).")
+
+
+def _as_scalar(name: str, value: Any, dtype: Any) -> Any:
+    number = as_numbers(name, value)
+    if number.shape != ():
+        raise ValueError(f"{name} must be a scalar, but has shape {number.shape}.")
+    if seen_anywhere(lambda v: ~((v >= 0) & (v < np.inf)), number):
+        raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    return number.astype(dtype)
+
+
+def _as_tolerance(tol: Any, dtype: Any) -> Any:
+    number = _as_scalar("tol", default_tolerance(dtype) if tol is None else tol, dtype)
+    if seen_anywhere(lambda v: v == 0, number):
+        raise ValueError(f"tol must be a positive number, not {tol!r}.")
+    if seen_anywhere(lambda v: v < 8 * epsilon(dtype), number):
+        warnings.warn(
+            f"tol={tol} is beyond {dtype}, so expect NUMERICAL_TROUBLE. For float64, call "
+            "jax.config.update('jax_enable_x64', True) and pass float64 data.",
+            stacklevel=5,
+        )
+    return number
+
+
+def _as_warm_start(earlier: Any, lp: LP) -> tuple[Array, Array] | None:
+    if earlier is None:
+        return None
+    earlier = getattr(earlier, "solution", earlier)
+    if not isinstance(earlier, Solution):
+        raise ValueError(
+            f"warm_start must be a result of solve or linprog, not {type(earlier).__name__}."
+        )
+    if (earlier.y.shape, earlier.x.shape) != tuple((size,) for size in lp.shape):
+        raise ValueError(
+            f"warm_start has y {earlier.y.shape} and x {earlier.x.shape}, but A is {lp.shape}."
+        )
+    return to_device(earlier.x, lp.c.dtype), to_device(earlier.y, lp.c.dtype)

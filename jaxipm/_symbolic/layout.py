@@ -1,0 +1,179 @@
+"""The tables of a factor L D L', from its structure.
+
+The factor is one flat array of slots. Each scalar column has its pivot and then its rows. Each
+panel has `PANEL` lines for its diagonal block and then a line for each row, of `PANEL` slots each.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from numpy import ndarray
+
+from jaxipm._base.records import record, static
+from jaxipm._symbolic.segments import ceil_divide, expand, pairs_within, run_lengths, starts
+from jaxipm._symbolic.tree import PANEL, Structure, group_of
+from jaxipm._symbolic.windows import TYPICAL_LANES, schedule
+
+# Slot 0 always holds zero, and fills up the tables. Slot 1 takes what is to be thrown away.
+ZERO, SPARE = 0, 1
+PRODUCTS = 8  # of two blocks, in one trip
+STRIP = 128  # lines of a panel, in one trip
+
+
+@record
+class PanelTables:
+    """Lines count from the first panel on, and places likewise. Line 0 is zero and line 1 spare."""
+
+    first_line: Any  # (panels + 1,)
+    # A block product takes lines [source, source + PANEL) times the transpose of the lines `facing`
+    # the columns of a later panel, and subtracts that from the lines `targets` of that panel.
+    first_update: Any  # (panels + 1,) the trips that lead into each panel
+    updates: Any  # (trips, 3, PRODUCTS, PANEL) the source, facing and target lines
+    update_panels: Any  # (trips, PRODUCTS) the panel of each source
+    first_strip: Any  # (panels + 1,)
+    strips: Any  # (trips, 2) the panel and the first line
+    strip_places: Any  # (trips, STRIP) of the rows, or one past the last place
+    lines: int = static()
+
+
+@record
+class FactorTables:
+    """Where everything is in the factor, and in which order to compute it."""
+
+    updates: Any  # windows of: slot -= slot * slot / pivot
+    forward: Any  # windows of: place -= slot * place
+    backward: Any  # likewise
+    pivot_of: Any  # (scalar slots,) the slot of the pivot above each
+    pivots: Any  # (places,) the slot of each diagonal entry
+    panels: PanelTables | None
+    slots: int = static()
+    scalars: int = static()
+
+
+class Layout:
+    """Finds the slot of an entry."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure = structure
+        scalars, lengths = structure.scalars, structure.lengths
+        self.group, self.rank = expand(lengths)
+        self.first_row = starts(lengths)
+        self.first_slot = 2 + starts(lengths[:scalars] + 1)
+        self.first_line = 2 + starts(lengths[scalars:] + PANEL)
+        self.scalar_slots = int(self.first_slot[-1])
+        # The last strip may read past the last panel.
+        self.lines = int(self.first_line[-1]) + STRIP if structure.panels else 0
+        self._keys = self.group * structure.size + structure.rows
+
+    def slot(self, rows: ndarray, cols: ndarray) -> ndarray:
+        """For places with rows >= cols."""
+        scalars = self.structure.scalars
+        group = group_of(cols, scalars)
+        offset = self._offset(rows, group)
+        panel_slots = (self.first_line[np.maximum(group - scalars, 0)] + offset) * PANEL
+        panel_slots += self.scalar_slots + (cols - scalars) % PANEL
+        return np.where(cols < scalars, self.first_slot[np.minimum(group, scalars)] + offset, panel_slots)
+
+    def _offset(self, rows: ndarray, group: ndarray) -> ndarray:
+        """How far down each row is in its column or panel, counting from the diagonal."""
+        scalars = self.structure.scalars
+        rank = np.searchsorted(self._keys, group * self.structure.size + rows) - self.first_row[group]
+        own = group_of(rows, scalars) == group
+        return np.where(group < scalars, np.where(own, 0, 1 + rank), np.where(own, (rows - scalars) % PANEL, PANEL + rank))
+
+    def tables(self, lanes: float) -> tuple[FactorTables, float]:
+        """The tables, and the nanoseconds that `lanes` members take for a factor and two solves."""
+        structure, scalars = self.structure, self.structure.scalars
+        count = self.first_row[scalars]
+        rows, cols = structure.rows[:count], self.group[:count]
+        slots = self.first_slot[cols] + 1 + self.rank[:count]
+        # All that goes into a column is added just before its level, and last into the panels.
+        top = structure.level.max(initial=0) + 1
+        level = np.append(structure.level, np.full(structure.size - scalars, top))
+        low, high = pairs_within(structure.lengths[:scalars], with_self=True)
+        updates = schedule(
+            self.slot(rows[low], rows[high]),
+            level[rows[high]],
+            (slots[low], slots[high], self.first_slot[cols[low]]),
+            (SPARE, ZERO, ZERO, ZERO),
+            lanes,
+        )
+        # Adding zero to place 0 changes nothing.
+        forward = schedule(rows, level[rows], (slots, cols), (0, ZERO, 0), lanes)
+        backward = schedule(cols, top - level[cols], (slots, rows), (0, ZERO, 0), lanes)
+        places = np.arange(structure.size)
+        tables = FactorTables(
+            updates.table,
+            forward.table,
+            backward.table,
+            np.append([ZERO, ZERO], np.repeat(self.first_slot[:-1], structure.lengths[:scalars] + 1)),
+            self.slot(places, places),
+            self._panel_tables() if structure.panels else None,
+            self.scalar_slots + PANEL * self.lines,
+            scalars,
+        )
+        return tables, updates.nanoseconds + 2 * (forward.nanoseconds + backward.nanoseconds)
+
+    def _panel_tables(self) -> PanelTables:
+        structure, scalars, panels = self.structure, self.structure.scalars, self.structure.panels
+        skipped, lengths = self.first_row[scalars], structure.lengths[scalars:]
+        rows, panel = structure.rows[skipped:], self.group[skipped:] - scalars
+        line = self.first_line[panel] + PANEL + self.rank[skipped:]
+        stop = self.first_row[scalars + 1 :] - skipped
+
+        # A run is the rows of one panel that face the columns of one later panel. Its update has
+        # those rows and all below them, in blocks.
+        faced = (rows - scalars) // PANEL
+        run_sizes = run_lengths(panel * panels + faced)
+        first = starts(run_sizes)[:-1]
+        facing = np.full((first.size, PANEL), ZERO)
+        facing[expand(run_sizes)[0], (rows - scalars) % PANEL] = line
+        by_target = np.argsort(faced[first], kind="stable")
+        run, block = expand(ceil_divide(stop[panel[first]] - first, PANEL)[by_target])
+        run = by_target[run]
+        source, target = panel[first[run]], faced[first[run]]
+        entry = (first[run] + PANEL * block)[:, None] + np.arange(PANEL)
+        real = entry < stop[source][:, None]
+        entry = np.where(real, entry, 0)
+        offset = self._offset(rows[entry], np.broadcast_to(scalars + target[:, None], entry.shape))
+        blocks = (
+            np.where(real, line[entry], ZERO),
+            facing[run],
+            np.where(real, self.first_line[target][:, None] + offset, SPARE),
+        )
+        per_panel = np.bincount(target, minlength=panels)
+        first_update = starts(ceil_divide(per_panel, PRODUCTS))
+        trip, slot = np.divmod(first_update[target] * PRODUCTS + expand(per_panel)[1], PRODUCTS)
+        updates = np.empty((max(first_update[-1], 1), 3, PRODUCTS, PANEL), np.int32)
+        updates[:] = np.array([ZERO, ZERO, SPARE])[:, None, None]
+        updates[trip, :, slot] = np.stack(blocks, axis=1)
+        update_panels = np.zeros((len(updates), PRODUCTS), np.int32)
+        update_panels[trip, slot] = source
+
+        # Every panel has a strip, since the solves finish its diagonal block along with one.
+        strip_counts = np.maximum(ceil_divide(lengths, STRIP), 1)
+        owner, index = expand(strip_counts)
+        first_strip = starts(strip_counts)
+        places = np.full(owner.size * STRIP, PANEL * panels)
+        places[first_strip[panel] * STRIP + self.rank[skipped:]] = rows - scalars
+        return PanelTables(
+            self.first_line,
+            first_update,
+            updates,
+            update_panels,
+            first_strip,
+            np.stack([owner, self.first_line[owner] + PANEL + STRIP * index], axis=1),
+            places.reshape(-1, STRIP),
+            self.lines,
+        )
+
+
+@functools.cache
+def full_tables(size: int) -> FactorTables:
+    """The tables of a dense matrix, with no panels."""
+    index = np.arange(size)
+    structure = Structure(index, index, size - 1 - index, np.triu_indices(size, 1)[1])
+    tables = Layout(structure).tables(TYPICAL_LANES)[0]
+    return jax.tree.map(lambda table: table.astype(np.int32), tables)

@@ -1,0 +1,25 @@
+"""Where the entries of a matrix are."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+
+
+class Pattern:
+    """The (nnz,) positions of a matrix's entries, which may repeat. Hashed by content."""
+
+    def __init__(self, rows: Any, cols: Any, shape: tuple[int, int]) -> None:
+        self.rows, self.cols = np.array(rows, np.int32), np.array(cols, np.int32)
+        self.shape = int(shape[0]), int(shape[1])
+        content = np.array(self.shape, np.int64).tobytes() + self.rows.tobytes() + self.cols.tobytes()
+        self._digest = hashlib.blake2b(content, digest_size=16).digest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Pattern) and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __repr__(self) -> str:
+        return f"Pattern({self.shape}, {self.rows.size} entries, {self._digest.hex()[:8]})"

@@ -1,0 +1,93 @@
+"""Sums of products, laid out as tables for a loop whose program does not depend on the pattern.
+
+Terms with one target are added up in bundles, since a scatter costs more than a gather. A window
+is a fixed number of bundles that do not depend on each other, and is one trip of the loop.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from jaxipm._symbolic.segments import ceil_divide, expand, run_lengths, starts
+
+# Nanoseconds on a CPU: for a trip of the loop, and for each member's gather and scatter.
+TRIP, GATHER, _SCATTER = 300.0, 0.14, 0.3
+TYPICAL_LANES = 16  # the batch that tables with no panels are tuned for
+_BUNDLES = (1, 2, 3, 4)
+_WINDOWS = tuple(2**k for k in range(2, 14))
+
+
+class Windows(NamedTuple):
+    """`table[trip]` holds the targets, and then for each term of a bundle its operands."""
+
+    table: ndarray  # (trips, 1 + bundle * operands, window)
+    nanoseconds: float  # for all lanes
+
+
+def schedule(
+    targets: ndarray,
+    levels: ndarray,
+    operands: Sequence[ndarray],
+    filler: Sequence[int],
+    lanes: float,
+) -> Windows:
+    """Lay out terms so that those of one level come after all those of the levels below.
+
+    `filler` is a target and operands that change nothing. `lanes` is the expected batch.
+    """
+    span = int(targets.max(initial=0)) + 1
+    keys = levels * span + targets
+    order = np.argsort(keys)
+    terms = run_lengths(keys[order])
+    firsts = order[starts(terms)[:-1]]
+    level_starts = starts(run_lengths(levels[firsts]))
+
+    def per_level(bundle: int) -> ndarray:
+        return np.diff(starts(ceil_divide(terms, bundle))[level_starts])
+
+    def cost(counts: ndarray, bundle: int, window: int) -> float:
+        work = lanes * window * (bundle * len(operands) * GATHER + _SCATTER)
+        return float(ceil_divide(counts, window).sum()) * (TRIP + work)
+
+    counts = {bundle: per_level(bundle) for bundle in _BUNDLES}
+    time, bundle, window = min((cost(counts[b], b, w), b, w) for b in _BUNDLES for w in _WINDOWS)
+    level, rank = expand(counts[bundle])
+    first_trip = starts(ceil_divide(counts[bundle], window))
+    position = first_trip[level] * window + rank
+    target, rank = expand(terms)
+    trip, slot = np.divmod(position[starts(ceil_divide(terms, bundle))[target] + rank // bundle], window)
+    table = np.empty((first_trip[-1], 1 + bundle * len(operands), window), np.int32)
+    table[:] = np.array([filler[0], *filler[1:] * bundle])[:, None]  # type: ignore[operator]
+    table[trip, 0, slot] = targets[order]
+    line = 1 + rank % bundle * len(operands)
+    for k, operand in enumerate(operands):
+        table[trip, line + k, slot] = operand[order]
+    return Windows(table, time)
+
+
+class Bundles(NamedTuple):
+    """Independent sums. Term k of bundle b is number `terms[k, b]`, or -1 if there is none."""
+
+    terms: ndarray  # (bundle, bundles)
+    targets: ndarray | None  # (bundles,), or None if bundle b is all of sum b
+
+
+def bundled(targets: ndarray, size: int | None = None) -> Bundles:
+    """Group terms by target. Given the number of sums, it saves the scatter where that pays."""
+    order = np.argsort(targets, kind="stable")
+    counts = run_lengths(targets[order])
+    run, rank = expand(counts)
+    cost, bundle = min(
+        (ceil_divide(counts, b).sum() * (b * 2 * GATHER + _SCATTER), b) for b in _BUNDLES
+    )
+    longest = int(counts.max(initial=1))
+    if size is not None and longest <= 2 * _BUNDLES[-1] and size * longest * 2 * GATHER <= cost:
+        terms = np.full((longest, size), -1, np.int32)
+        terms[rank, targets[order]] = order
+        return Bundles(terms, None)
+    first = starts(ceil_divide(counts, bundle))
+    terms = np.full((bundle, first[-1]), -1, np.int32)
+    terms[rank % bundle, first[run] + rank // bundle] = order
+    return Bundles(terms, targets[terms[0]].astype(np.int32))

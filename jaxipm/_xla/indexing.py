@@ -1,0 +1,34 @@
+"""Indexing with no bounds check and no wrapping of negative indices, both of which cost kernels."""
+
+from typing import Any
+
+from jax import Array, lax
+
+UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def take(array: Array, indices: Array) -> Array:
+    """`array[indices]`."""
+    return array.at[indices].get(**UNCHECKED)
+
+
+def add_at(array: Array, indices: Array, values: Array) -> Array:
+    """`array` with each of `values` added at its index."""
+    return array.at[indices].add(values, **UNCHECKED)
+
+
+def item(array: Array, index: Any, axis: int = 0) -> Array:
+    """The slice of `array` at one traced index."""
+    return lax.dynamic_index_in_dim(
+        array, index, axis, keepdims=False, allow_negative_indices=False
+    )
+
+
+def window(array: Array, first: Any, size: int, axis: int = 0) -> Array:
+    """`size` slices of `array` from a traced place on."""
+    return lax.dynamic_slice_in_dim(array, first, size, axis, allow_negative_indices=False)
+
+
+def put(array: Any, part: Array, first: Any) -> Array:
+    """`array` with `part` in place of its rows from a traced place on."""
+    return lax.dynamic_update_slice_in_dim(array, part, first, 0, allow_negative_indices=False)

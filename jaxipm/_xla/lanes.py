@@ -1,0 +1,209 @@
+"""`vmap` with the batch as the last axis of every vector.
+
+Each scalar operation of one member then becomes one vector operation over the members, even a
+gather or a scatter. JAX's own `vmap` moves the batch to the front at every loop and broadcast, so
+this walks over the traced function itself. A matrix does keep the batch in front, where XLA's
+products want it. An operation with no rule here goes through `vmap`, which is right but may be slow.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Literal
+
+from jaxipm._xla.control import any_member_p
+from jaxipm._xla.versions import open_jaxpr
+
+_ELEMENTWISE = frozenset(
+    """abs add and convert_element_type div eq exp ge gt integer_pow is_finite le log lt max min
+    mul ne neg not or pow rem round rsqrt select_n sign sqrt square stop_gradient sub""".split()  # noqa: SIM905
+)
+# The operations that only call a traced function, and where they keep it.
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+
+
+class _Value(NamedTuple):
+    """An array, and whether it has an axis of members."""
+
+    array: Any
+    mapped: bool
+
+
+def in_lanes(function: Callable[..., list[Array]], mapped: Sequence[bool]) -> Callable:
+    """`vmap(function)` over the first axis of each `mapped` argument."""
+
+    def batched(*arrays: Array) -> list[Array]:
+        given = list(zip(arrays, mapped, strict=True))
+        size = next(v.shape[0] for v, flag in given if flag)
+        shapes = [jax.ShapeDtypeStruct(v.shape[flag:], v.dtype) for v, flag in given]
+        inputs = [_Value(v.T if flag and v.ndim == 2 else v, flag) for v, flag in given]
+        lanes = _Lanes(size)
+        outputs = map(lanes.spread, lanes.run(jax.make_jaxpr(function)(*shapes), inputs))
+        return [v.T if v.ndim == 2 else v for v in outputs]
+
+    return batched
+
+
+def _axis(rank: int) -> int:
+    """Where the members lie, for an array of which each member has this rank."""
+    return rank if rank < 2 else 0
+
+
+class _Lanes(NamedTuple):
+    """Evaluates traced functions for `size` members."""
+
+    size: int
+
+    def run(self, program: Any, inputs: Sequence[_Value]) -> list[_Value]:
+        return _walk(program, inputs, lambda constant: _Value(constant, False), self.apply)
+
+    def spread(self, value: _Value) -> Array:
+        """The array with an axis of members, even if they all share it."""
+        if value.mapped:
+            return value.array
+        array = jnp.asarray(value.array)
+        shape = [*array.shape]
+        shape.insert(_axis(array.ndim), self.size)
+        return jnp.broadcast_to(jnp.expand_dims(array, _axis(array.ndim)), shape)
+
+    def apply(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+        name = equation.primitive.name
+        if not any(value.mapped for value in inputs):
+            return [_Value(v, False) for v in _bind(equation, *(v.array for v in inputs))]
+        if equation.primitive is any_member_p:
+            return [_Value(inputs[0].array.any(), False)]
+        if name in _CALLS:
+            return self.run(equation.params[_CALLS[name]], inputs)
+        if name == "while":
+            return self.loop(equation, inputs)
+        arrays = None
+        if all(v.aval.ndim < 2 for v in equation.outvars):
+            rule = _Lanes.elementwise if name in _ELEMENTWISE else _VECTOR_RULES.get(name)
+            arrays = rule and rule(self, equation, inputs)
+        return [_Value(v, True) for v in arrays or self.by_vmap(equation, inputs)]
+
+    def by_vmap(self, equation: Any, inputs: list[_Value]) -> list[Array]:
+        return jax.vmap(
+            functools.partial(_bind, equation),
+            tuple(_axis(v.array.ndim - 1) if v.mapped else None for v in inputs),
+            [_axis(v.aval.ndim) for v in equation.outvars],
+        )(*(v.array for v in inputs))
+
+    def loop(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+        tested, given, first = _loop_inputs(equation, inputs)
+        flags = _mapped_outputs(equation, [v.mapped for v in inputs])
+
+        def arrays(values: list[_Value]) -> list[Array]:
+            return [self.spread(v) if f else v.array for v, f in zip(values, flags, strict=True)]
+
+        def test(carry: list[Array]) -> _Value:
+            return self.run(equation.params["cond_jaxpr"], [*tested, *map(_Value, carry, flags)])[0]
+
+        def body(old: list[Array]) -> list[Array]:
+            new = arrays(self.run(equation.params["body_jaxpr"], [*given, *map(_Value, old, flags)]))
+            going, differs = test(old)
+            if not differs:
+                return new
+            masks = (jnp.expand_dims(going, 0 if v.ndim == 2 else range(1, v.ndim)) for v in old)
+            return list(map(jnp.where, masks, new, old))
+
+        last = lax.while_loop(lambda carry: jnp.any(test(carry).array), body, arrays(first))
+        return list(map(_Value, last, flags))
+
+    def elementwise(self, equation: Any, inputs: list[_Value]) -> list[Array]:
+        shape = (*equation.outvars[0].aval.shape, self.size)
+        return _bind(equation, *(jnp.broadcast_to(self.spread(v), shape) for v in inputs))
+
+    def broadcast(self, equation: Any, inputs: list[_Value]) -> list[Array]:
+        return [jnp.broadcast_to(inputs[0].array, (*equation.outvars[0].aval.shape, self.size))]
+
+    def reduce(self, equation: Any, inputs: list[_Value]) -> list[Array] | None:
+        count = len(inputs) // 2
+        if equation.invars[0].aval.ndim != 1:
+            return None
+        return _bind(equation, *map(self.spread, inputs[:count]), *(v.array for v in inputs[count:]))
+
+    def inner(self, equation: Any, inputs: list[_Value]) -> list[Array] | None:
+        if any(v.aval.ndim != 1 for v in equation.invars) or equation.outvars[0].aval.ndim:
+            return None
+        return [(self.spread(inputs[0]) * self.spread(inputs[1])).sum(axis=0)]
+
+    def gather(self, equation: Any, inputs: list[_Value]) -> list[Array] | None:
+        if not _indexes_a_vector(equation, inputs):
+            return None
+        numbers = lax.GatherDimensionNumbers((1,), (0,), (0,))
+        array, indices = (v.array for v in inputs)
+        return [lax.gather(array, indices, numbers, (1, self.size), mode=equation.params["mode"])]
+
+    def scatter_add(self, equation: Any, inputs: list[_Value]) -> list[Array] | None:
+        if not _indexes_a_vector(equation, inputs):
+            return None
+        numbers = lax.ScatterDimensionNumbers((1,), (0,), (0,))
+        array, indices, updates = self.spread(inputs[0]), inputs[1].array, self.spread(inputs[2])
+        return [lax.scatter_add(array, indices, updates, numbers, mode=equation.params["mode"])]
+
+
+# For operations whose results are scalars or vectors. A rule that does not apply returns None.
+_VECTOR_RULES: dict[str, Callable[..., list[Array] | None]] = {
+    "broadcast_in_dim": _Lanes.broadcast,
+    "reduce": _Lanes.reduce,
+    "dot_general": _Lanes.inner,
+    "gather": _Lanes.gather,
+    "scatter-add": _Lanes.scatter_add,
+}
+
+
+def _indexes_a_vector(equation: Any, inputs: list[_Value]) -> bool:
+    """Whether single entries of a vector are picked by a list of indices that members share."""
+    return [v.aval.ndim for v in equation.invars[:2]] == [1, 2] and not inputs[1].mapped
+
+
+def _bind(equation: Any, *arrays: Any) -> list[Array]:
+    name = equation.primitive.name
+    if name == "custom_jvp_call":
+        return jax.core.eval_jaxpr(*open_jaxpr(equation.params[_CALLS[name]]), *arrays)
+    out = equation.primitive.bind(*arrays, **equation.params)
+    return list(out) if equation.primitive.multiple_results else [out]
+
+
+def _walk(program: Any, inputs: Sequence, constant: Callable, apply: Callable) -> list:
+    """Feed `inputs` through the equations of `program`, with `apply(equation, its inputs)`."""
+    jaxpr, constants = open_jaxpr(program)
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(constant, constants), *inputs], strict=True))
+
+    def read(atoms: Sequence) -> list:
+        return [constant(v.val) if isinstance(v, Literal) else known[v] for v in atoms]
+
+    for equation in jaxpr.eqns:
+        known.update(zip(equation.outvars, apply(equation, read(equation.invars)), strict=True))
+    return read(jaxpr.outvars)
+
+
+def _loop_inputs(equation: Any, inputs: list) -> tuple[list, list, list]:
+    """The constants of the condition, those of the body, and the first carry."""
+    tested = equation.params["cond_nconsts"]
+    given = tested + equation.params["body_nconsts"]
+    return inputs[:tested], inputs[tested:given], inputs[given:]
+
+
+def _mapped_outputs(equation: Any, mapped: list[bool]) -> list[bool]:
+    """Which results differ between members, given which inputs do."""
+
+    def through(name: str, flags: list[bool]) -> list[bool]:
+        return _walk(equation.params[name], flags, lambda _: False, _mapped_outputs)
+
+    name, count = equation.primitive.name, len(equation.outvars)
+    if equation.primitive is any_member_p or not any(mapped):
+        return [False] * count
+    if name in _CALLS:
+        return through(_CALLS[name], mapped)
+    if name != "while":
+        return [True] * count
+    tested, given, carry = _loop_inputs(equation, mapped)
+    while carry != (grown := list(map(max, carry, through("body_jaxpr", given + carry)))):
+        carry = grown
+    return [True] * count if through("cond_jaxpr", tested + carry)[0] else carry

@@ -1,0 +1,16 @@
+"""Everything that differs between the JAX versions that jaxipm supports."""
+
+from typing import Any
+
+import jax
+
+
+def varying_axes(value: Any) -> frozenset:
+    """The mesh axes along which `value` differs between devices, inside a `shard_map`."""
+    kind: Any = jax.typeof(value)
+    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+
+def open_jaxpr(program: Any) -> tuple[Any, list]:
+    """The equations and the constants of a traced function. Newer versions keep them together."""
+    return getattr(program, "jaxpr", program), list(getattr(program, "consts", ()))
