@@ -40,17 +40,18 @@ def path_tangent(
         x = problem.columns.where_pinned(problem.columns.pin, point.x)
         reduced = problem.gradient(x) - problem.A.rmatvec(point.y)
         r = residuals(problem, point._replace(x=x), problem.A.matvec(x), reduced)
-        goals = sidewise(
-            lambda t, z: jnp.where(ok & (divide(t * z, goal) > _NO_BARRIER), weights.smoothing, 0),
-            point.t,
-            point.z,
-        )
-        return r, x, goals
+        return r, x, sidewise(lambda share: share * weights.smoothing, shares)
+
+    def share(t: Array, z: Array) -> Array:
+        """The relative change of a product per unit of smoothing."""
+        counts = ok & (t * z > _NO_BARRIER * goal) & (goal > 0)
+        return divide(1.0, jnp.where(counts, t * z, 0))
 
     goal = constant(data[1].smoothing)
-    r, fixed_dot, h = sparse_jvp(broken, data, data_dot)[1]
+    shares = sidewise(share, point.t, point.z)
+    r, fixed_dot, e = sparse_jvp(broken, data, data_dot)[1]
     equations = Linearisation.at(problem, point)
-    f, g = equations.right_side(r, h)
+    f, g = equations.right_side(r, e)
     P, R = equations.P, equations.R
     solve = scheduled(_solve_at, linear_solver, problem.A)
     constants = constant((data[0], scaling, data[1].ridge, point))
@@ -59,7 +60,7 @@ def path_tangent(
         (jnp.where(ok & jnp.isfinite(P), f, 0), jnp.where(ok & jnp.isfinite(R), g, 0)),
         lambda rhs: solve(*constants, rhs, key, ok),
     )
-    direction = equations.direction(r, h, Answer(answer, answer, jnp.int32(0)))
+    direction = equations.direction(r, e, Answer(answer, answer, jnp.int32(0))).absolute(point)
     return direction._replace(x=direction.x + fixed_dot)
 
 

@@ -47,3 +47,13 @@ def by_precision(dtype: Any, single: T, double: T) -> T:
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """`where` over two pytrees, with a scalar condition."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def larger(a: Any, b: Any) -> Array:
+    """`maximum` in a quarter of the instructions, since it may drop a NaN in `a`."""
+    return jnp.where(a > b, a, b)
+
+
+def smaller(a: Any, b: Any) -> Array:
+    """`minimum`, likewise."""
+    return jnp.where(a < b, a, b)

@@ -62,6 +62,7 @@ class Verdict(NamedTuple):
     ray: Array  # likewise
     has_ray: Array
     feasible: tuple[Array, Array]  # a feasible x and its primal error, once one has been found
+    reviewed: tuple[Array, Array]  # the x and y at the last review
     price: Array  # the largest cost that is paid, in equilibrated units
     price_checked: Array
     forced: Sides  # with smoothing, the limits that no feasible point can leave
@@ -73,7 +74,7 @@ class Verdict(NamedTuple):
         no, smoothed = jnp.array(False), problem.smoothing is not None
         forced = tuple(jnp.zeros_like(side.mask) for side in problem.sides if smoothed)
         nowhere = no_x, jnp.zeros_like(problem.offset)
-        return cls(jnp.asarray(attempt, jnp.int32), no_y, no_x, no, nowhere, problem.dual_size, no, forced)
+        return cls(jnp.asarray(attempt, jnp.int32), no_y, no_x, no, nowhere, (no_x, no_y), problem.dual_size, no, forced)
 
 
 def seeks_point(attempt: Array) -> Array:
@@ -88,12 +89,25 @@ def seeks_optimum(attempt: Array) -> Array:
 
 def variant(problem: Problem, verdict: Verdict) -> Problem:
     """The problem that the present attempt solves."""
+    return with_limits(with_cost(problem, verdict), verdict)
+
+
+def with_cost(problem: Problem, verdict: Verdict) -> Problem:
+    """The half of `variant` that is worth computing once per attempt."""
     attempt = verdict.attempt
-    price = jnp.where(attempt <= CENTRE, verdict.price, problem.dual_size)
-    problem = dataclasses.replace(problem, dual_size=price, forced=verdict.forced)
-    kept = problem.keeping(cost=~seeks_point(attempt), pull=attempt != FACE, limits=attempt != RAY)
     boost = jnp.where(attempt == RETRY, by_precision(problem.c.dtype, 10.0, 1e4), 1)
-    return dataclasses.replace(kept, damping=boost * problem.damping)
+    problem = dataclasses.replace(
+        problem,
+        dual_size=jnp.where(attempt <= CENTRE, verdict.price, problem.dual_size),
+        damping=boost * problem.damping,
+        forced=tuple(flags & seeks_optimum(attempt) for flags in verdict.forced),
+    )
+    return problem.with_cost(keep=~seeks_point(attempt), pull=attempt != FACE)
+
+
+def with_limits(problem: Problem, verdict: Verdict) -> Problem:
+    """The other half. Left inside each step, it keeps limits that a batch shares from being copied."""
+    return problem.with_limits(keep=verdict.attempt != RAY)
 
 
 def magnification(problem: Problem, attempt: Array) -> Array:
@@ -114,13 +128,14 @@ def needs_review(problem: Problem, verdict: Verdict, state: State) -> Array:
 def review(
     problem: Problem,
     old: Verdict,
-    candidate: tuple[Array, Array],
     state: State,
+    by_change: Array,
     stalled: Array,
     tol: Array,
 ) -> tuple[Verdict, Array, Array]:
-    """Try `candidate`, an (x, y) that may be diverging, as a proof, and pick the next attempt.
+    """Try the iterate, which may be diverging, as a proof, and pick the next attempt.
 
+    With `by_change` it tries the change since the last review, in which what stays put cancels.
     Returns what is then known, the status if that is settled, and whether to start afresh.
     """
     attempt, warm = old.attempt, old.attempt == WARM
@@ -128,6 +143,7 @@ def review(
     found_point = seeks_point(attempt) & (state.errors[0] <= enough)
     stalled &= ~found_point
 
+    candidate = [v - jnp.where(by_change, past, 0) for v, past in zip(state.point[:2], old.reviewed, strict=True)]
     # An approximate proof counts once a search for what it rules out has stalled.
     farkas_proof, ray_proof = farkas_vector(problem, candidate[1], tol), improving_ray(problem, candidate[0], tol)
     farkas = jnp.where(farkas_proof.exact | farkas_proof.approximate, farkas_proof.vector, old.farkas)
@@ -165,6 +181,7 @@ def review(
         ray,
         has_ray & ~warm,
         select(found_point, (state.x, state.errors[0]), old.feasible),
+        (state.x, state.y),
         jnp.where(repriced, paid, old.price),
         (old.price_checked | cheap) & ~repriced,
         forced,

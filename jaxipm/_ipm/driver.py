@@ -23,6 +23,8 @@ from jaxipm._ipm.attempts import (
     seeks_optimum,
     seeks_point,
     variant,
+    with_cost,
+    with_limits,
 )
 from jaxipm._ipm.face import onto_bounds
 from jaxipm._ipm.iterate import Iterate
@@ -70,12 +72,10 @@ def begin(settings: Settings, problem: Problem, inputs: Inputs) -> Carry:
     if (length := settings.history_length) is not None:
         floats = [jnp.zeros(length, state.x.dtype)] * 7
         history = StepInfo(*floats, jnp.zeros(length, jnp.int32))  # type: ignore[call-arg]
-    nowhere = state.x, state.y
     progress = Progress(
         status=status,
         state=state,
-        before=nowhere,
-        best=(*nowhere, state.errors),
+        best=(state.x, state.y, state.errors),
         lowest=state.errors,
         idle_steps=zero,
         in_doubt=jnp.array(False),
@@ -94,6 +94,7 @@ def proceed(settings: Settings, problem: Problem, inputs: Inputs, carry: Carry) 
     def goes_on(now: Progress) -> Array:
         return any_member(now.status == RUNNING) & ~any_member(now.in_doubt)
 
+    problem = with_cost(problem, carry.verdict)
     step = functools.partial(take_step, settings, problem, inputs, carry.verdict)
     progress = lax.while_loop(goes_on, step, _started(settings, problem, inputs, carry))
     return Carry(progress, carry.verdict, jnp.zeros_like(carry.fresh))
@@ -110,13 +111,10 @@ def reconsider(settings: Settings, problem: Problem, inputs: Inputs, carry: Carr
         settings.method, problem, verdict, now._replace(state=state), tol, now.in_doubt
     )
 
-    # Every other step tries the last change instead, in which what does not diverge cancels.
-    past = 1 - (now.steps % 2).astype(state.x.dtype)
-    candidate = state.x - past * now.before[0], state.y - past * now.before[1]
     stalled = (now.idle_steps >= settings.method._patience) | ~jnp.isfinite(state.errors[2])
     # A warm start that fails does not use up the steps of the cold one.
     stalled |= warm & (now.steps_left <= 0)
-    verdict, status, fresh = review(problem, verdict, candidate, state, stalled, tol)
+    verdict, status, fresh = review(problem, verdict, state, now.steps % 2 == 0, stalled, tol)
     status = jnp.where(finished | ((status == RUNNING) & ~warm), judged.status, status)
     fresh &= status == RUNNING
     progress = now._replace(
@@ -157,7 +155,7 @@ def values_at(problem: Problem, x: Array, y: Array) -> tuple[Array, Array, Array
 def _started(settings: Settings, problem: Problem, inputs: Inputs, carry: Carry) -> Progress:
     """The progress, with a new state for each member whose attempt is fresh."""
     now, attempt, fresh = carry.progress, carry.verdict.attempt, carry.fresh
-    current, magnify = variant(problem, carry.verdict), magnification(problem, attempt)
+    current, magnify = with_limits(problem, carry.verdict), magnification(problem, attempt)
     point, first = settings.method._start(current, magnify), fresh & (now.steps == 0)
     if settings.method != SEARCH:
         point = select(seeks_optimum(attempt), point, SEARCH._start(current, magnify))

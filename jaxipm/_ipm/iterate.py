@@ -21,12 +21,26 @@ Sides = tuple[Array, ...]
 
 
 class Iterate(NamedTuple):
-    """A point or a direction. Where a side is masked out, a point has t = 1 and z = 0."""
+    """A point. Where a side is masked out, t = 1 and z = 0."""
 
     x: Array
     y: Array
     t: Sides
     z: Sides
+
+
+class Direction(NamedTuple):
+    """A change of a point. That of t and z is relative, which is what limits a step."""
+
+    dx: Array
+    dy: Array
+    u: Sides  # dt / t
+    v: Sides  # dz / z
+
+    def absolute(self, point: Iterate) -> Iterate:
+        """(dx, dy, dt, dz)."""
+        dt, dz = sidewise(jnp.multiply, point.t, self.u), sidewise(jnp.multiply, point.z, self.v)
+        return Iterate(self.dx, self.dy, dt, dz)
 
 
 class Residuals(NamedTuple):

@@ -105,9 +105,10 @@ class LongStep(Method):
             target = jnp.maximum(target, problem.smoothing)
 
         # Steps (a) to (d)
-        change = sidewise(lambda t, z: target - t * z, point.t, point.z)
+        change = masked(problem, sidewise(lambda t, z: target / (t * z) - 1, point.t, point.z))
         solve = newton_solver(problem, state, linear_solver, key, self._least_product, active)
-        direction, answer = solve(change, needed, FINAL)
+        relative, answer = solve(change, needed, FINAL)
+        direction = relative.absolute(point)
         length = self._step_length(problem, state, direction, target > self.sigma * mu)
         length = jnp.where(active, length, 0)
         # Step (g). The residuals shrink by exactly 1 - length.

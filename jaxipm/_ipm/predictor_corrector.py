@@ -5,8 +5,9 @@ from jax import Array
 
 from jaxipm._base.numerics import by_precision, divide
 from jaxipm._base.records import options
+from jaxipm._xla.control import stored
 from jaxipm._xla.reductions import reduce_all
-from jaxipm._ipm.iterate import Iterate, Sides, moved, sidewise
+from jaxipm._ipm.iterate import Direction, Iterate, Sides, masked, moved, sidewise
 from jaxipm._ipm.method import Method, Move, step_lengths
 from jaxipm._ipm.newton import newton_solver
 from jaxipm._ipm.problem import Problem
@@ -72,10 +73,9 @@ class PredictorCorrector(Method):
         goal, goals = mean_goal(problem, state), product_goals(problem)
         solve = newton_solver(problem, state, linear_solver, key, self._least_product, active)
         needed = accuracy(problem, state, tol, _INEXACTNESS * jnp.sqrt(mu * min(problem.A.shape)))
-        products = sidewise(jnp.multiply, point.t, point.z)
 
         loose = needed._replace(energy=_ROUGHNESS * needed.energy)
-        predictor, first = solve(sidewise(jnp.subtract, goals, products), loose, ROUGH)
+        predictor, first = solve(_towards(problem, point, goals), loose, ROUGH)
         predicted_mu, predicted_length = _follow(problem, state, predictor)
         # sigma = (how much of the way to the goal the predictor leaves)^3
         left = jnp.clip(divide(predicted_mu - goal, mu - goal), 0, 1)
@@ -96,23 +96,26 @@ class PredictorCorrector(Method):
             targets = _with_forced(problem, state, near, targets)
 
         change = sidewise(
-            lambda target, p, dt, dz: target - p - trust * dt * dz, targets, products, predictor.t, predictor.z
+            lambda target, t, z, u, v: target / (t * z) - 1 - trust * u * v,
+            targets, point.t, point.z, predictor.u, predictor.v
         )
+        change = stored(masked(problem, change))
         direction, second = solve(change, needed, Stage(hint=first.hint))
         poison, *rates = reduce_all(
             mu.dtype,
-            sums=[[0 * v for v in (direction.x, direction.y, *direction.z)]],
-            maxima=_closing_rates(point, direction),
+            sums=[[direction.dx, direction.dy, *direction.v]],
+            maxima=_closing_rates(direction),
+            often=True,
         )
         retreat = jnp.where(settled, _RETREAT * left**2, 0)
 
         def length(rate: Array) -> Array:
             share = fraction - retreat * (1 - 1 / jnp.maximum(rate, 1))
             # A direction with a NaN is not taken. With a sketch, the next step draws a new one.
-            return jnp.where(active & (poison == 0), share / jnp.maximum(rate, share), 0)
+            return jnp.where(active & jnp.isfinite(poison), share / jnp.maximum(rate, share), 0)
 
         primal_step, dual_step = step_lengths(problem, *map(length, rates))
-        new = evaluate(problem, moved(point, direction, primal_step, dual_step))
+        new = evaluate(problem, moved(point, direction.absolute(point), primal_step, dual_step), stepping=True)
         return Move(new, primal_step, dual_step, first.inner_steps + second.inner_steps)
 
 
@@ -124,24 +127,25 @@ def _with_forced(problem: Problem, state: State, near: Array, targets: Sides) ->
     return sidewise(lambda flags, target: jnp.where(flags & near, own, target), problem.forced, targets)
 
 
-def _closing_rates(point: Iterate, direction: Iterate) -> list[Sides]:
+def _towards(problem: Problem, point: Iterate, goals: Sides) -> Sides:
+    """The relative change that takes each product t z to its goal."""
+    if problem.smoothing is None:
+        return sidewise(lambda t: jnp.full_like(t, -1), point.t)
+    changes = sidewise(lambda goal, t, z: goal / (t * z) - 1, goals, point.t, point.z)
+    return stored(masked(problem, changes))
+
+
+def _closing_rates(direction: Direction) -> list[Sides]:
     """For t and for z: one over the step length at which each entry reaches zero."""
-    # A masked multiplier is 0 and stays 0.
-    return [
-        sidewise(lambda t, dt: -dt / t, point.t, direction.t),
-        sidewise(lambda z, dz: divide(-dz, z), point.z, direction.z),
-    ]
+    return [sidewise(jnp.negative, direction.u), sidewise(jnp.negative, direction.v)]
 
 
-def _follow(problem: Problem, state: State, d: Iterate) -> tuple[Array, Array]:
+def _follow(problem: Problem, state: State, d: Direction) -> tuple[Array, Array]:
     """mu after the longest steps along `d` that keep t and z positive, and the shorter of them."""
-    point = state.point
+    products = sidewise(jnp.multiply, state.point.t, state.point.z)
+    by_t, by_z = sidewise(jnp.multiply, products, d.u), sidewise(jnp.multiply, products, d.v)
     by_primal, by_dual, by_both, *rates = reduce_all(
-        state.mu.dtype,
-        sums=[
-            sidewise(jnp.multiply, *pair) for pair in ((d.t, point.z), (point.t, d.z), (d.t, d.z))
-        ],
-        maxima=_closing_rates(point, d),
+        state.mu.dtype, sums=[by_t, by_z, sidewise(jnp.multiply, by_t, d.v)], maxima=_closing_rates(d), often=True
     )
     primal, dual = step_lengths(problem, *(1 / jnp.maximum(rate, 1) for rate in rates))
     change = primal * by_primal + dual * by_dual + primal * dual * by_both

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import by_precision
+from jaxipm._base.numerics import by_precision, larger, smaller
 from jaxipm._base.records import record, static
 from jaxipm._xla.reductions import largest, reduce_all
 from jaxipm._ipm.scaling import Scaling, equilibrate
@@ -45,16 +45,17 @@ class Block:
     lower: Array | None  # with -inf for no limit
     upper: Array | None
     scale: Array  # value / scale and multiplier * scale are in equilibrated units
+    per_scale: Array  # 1 / scale
     all_equal: bool = static(default=False)
 
     @classmethod
     def of(cls, lower: Array | None, upper: Array | None, scale: Array, equal: bool) -> "Block":
         """Make the huge limits infinite."""
         if equal:
-            return cls(lower, lower, scale, True)
+            return cls(lower, lower, scale, 1 / scale, True)
         low = None if lower is None else jnp.where(lower <= -INFINITY, -jnp.inf, lower)
         high = None if upper is None else jnp.where(upper >= INFINITY, jnp.inf, upper)
-        return cls(low, high, scale)
+        return cls(low, high, scale, 1 / scale)
 
     @property
     def limits(self) -> tuple[Array, Array]:
@@ -84,8 +85,8 @@ class Block:
         """The nearest value within the limits."""
         if self.all_equal:
             return self.limits[0]
-        value = value if self.lower is None else jnp.maximum(value, self.lower)
-        return value if self.upper is None else jnp.minimum(value, self.upper)
+        value = value if self.lower is None else larger(self.lower, value)
+        return value if self.upper is None else smaller(self.upper, value)
 
     def inequalities(self) -> tuple[Side, ...]:
         """The sides that the user gave."""
@@ -130,6 +131,7 @@ class Problem:
     least_dual_size: Array  # that the ridge alone calls for
     largest_limit: Array
     largest_cost: Array
+    per_cost: Array  # (n,) what a dual residual is multiplied by, before any allowance
     damping: Array  # the least weight in a Newton system, relative to the data
     valid: Array  # whether all the data are numbers that make sense
     crossed: Array  # whether some lower limit lies above its upper one
@@ -185,6 +187,7 @@ class Problem:
         if ridge is not None:
             least_dual_size = ridge * primal_size * largest(columns.scale) ** 2
             cost = jnp.maximum(cost, least_dual_size)
+        dual_size = jnp.where(cost > 0, cost, 1)
         sense = -1 if lp.maximize else 1
         return cls(
             c=sense * lp.c,
@@ -199,10 +202,11 @@ class Problem:
             forced=(),
             pairs=pairs,
             primal_size=primal_size,
-            dual_size=jnp.where(cost > 0, cost, 1),
+            dual_size=dual_size,
             least_dual_size=least_dual_size,
             largest_limit=largest_limit,
             largest_cost=largest_cost,
+            per_cost=_per_cost(lp.c, dual_size, columns, largest_cost),
             damping=jnp.asarray(by_precision(A.dtype, 3e-6, 1e-13), A.dtype),
             valid=valid,
             crossed=valid & (crossed > 0),
@@ -229,30 +233,31 @@ class Problem:
         """The (n,) vector whose product with x is the objective, less its offset."""
         return self.gradient(x / 2)
 
-    def keeping(self, cost: Array, pull: Array, limits: Array) -> "Problem":
-        """The problem without its cost, or with its finite limits at zero, where a flag is false.
+    def with_cost(self, keep: Array, pull: Array) -> "Problem":
+        """The problem without its cost, unless `keep` is set.
 
-        In place of the cost comes a `pull` towards the bounds, which cannot be unbounded. With no
-        cost at all, x would in time drift so far out that rounding hid its feasibility.
+        In its place comes a `pull` towards the bounds, which cannot be unbounded. With no cost at
+        all, x would in time drift so far out that rounding hid its feasibility.
         """
         towards = sum(
-            jnp.where(side.mask, side.sign / self.columns.scale, 0)
+            jnp.where(side.mask, side.sign * self.columns.per_scale, 0)
             for side in self.sides[: self.column_sides]
         )
-        columns, rows = (block.homogeneous_unless(limits) for block in self.blocks)
-        smoothing, ridge = (
-            None if v is None else jnp.where(cost & limits, v, 0)
-            for v in (self.smoothing, self.ridge)
-        )
-        return dataclasses.replace(
-            self,
-            c=jnp.where(cost, self.c, towards * jnp.where(pull, self.dual_size, 0)),
-            columns=columns,
-            rows=rows,
-            sides=tuple(
-                dataclasses.replace(s, limit=jnp.where(limits, s.limit, 0)) for s in self.sides
-            ),
-            smoothing=smoothing,
-            ridge=ridge,
-            forced=tuple(flags & cost & limits for flags in self.forced),
-        )
+        c = jnp.where(keep, self.c, towards * jnp.where(pull, self.dual_size, 0))
+        per_cost = _per_cost(c, self.dual_size, self.columns, self.largest_cost)
+        return dataclasses.replace(self._with_weights(keep), c=c, per_cost=per_cost)
+
+    def with_limits(self, keep: Array) -> "Problem":
+        """The problem with its finite limits at zero, unless `keep` is set."""
+        columns, rows = (block.homogeneous_unless(keep) for block in self.blocks)
+        sides = tuple(dataclasses.replace(s, limit=jnp.where(keep, s.limit, 0)) for s in self.sides)
+        return dataclasses.replace(self._with_weights(keep), columns=columns, rows=rows, sides=sides)
+
+    def _with_weights(self, keep: Array) -> "Problem":
+        smoothing, ridge = (v if v is None else jnp.where(keep, v, 0) for v in (self.smoothing, self.ridge))
+        return dataclasses.replace(self, smoothing=smoothing, ridge=ridge)
+
+
+def _per_cost(c: Array, dual_size: Array, columns: Block, largest_cost: Array) -> Array:
+    """One over: each cost, plus 1, or plus its natural size if that is smaller."""
+    return 1 / smaller(smaller(dual_size * columns.per_scale, 1) + jnp.abs(c), 1 + largest_cost)

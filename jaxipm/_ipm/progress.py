@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxipm._base.numerics import select
 from jaxipm._base.records import options
-from jaxipm._ipm.attempts import RUNNING, Verdict, needs_review, seeks_optimum, variant
+from jaxipm._ipm.attempts import RUNNING, Verdict, needs_review, seeks_optimum, with_limits
 from jaxipm._ipm.method import Method, Move, describe
 from jaxipm._ipm.predictor_corrector import PredictorCorrector
 from jaxipm._ipm.problem import Problem
@@ -53,7 +53,6 @@ class Progress(NamedTuple):
 
     status: Array
     state: State
-    before: tuple[Array, Array]  # the x and y of the step before
     best: tuple[Array, Array, Array]  # the x, y and errors to return
     lowest: Array  # the lowest primal error, dual error and mu of this attempt
     idle_steps: Array
@@ -68,7 +67,7 @@ def take_step(
     settings: Settings, problem: Problem, inputs: Inputs, verdict: Verdict, old: Progress
 ) -> Progress:
     """One step. In a batch, a member that has ended comes along and stays as it is."""
-    current, running, tol = variant(problem, verdict), old.status == RUNNING, inputs.tol
+    current, running, tol = with_limits(problem, verdict), old.status == RUNNING, inputs.tol
     key = None if inputs.key is None else jax.random.fold_in(inputs.key, old.steps)
 
     def advance(method: Method, active: Array) -> Move:
@@ -89,7 +88,6 @@ def take_step(
 
     new = old._replace(
         state=move.state,
-        before=(old.state.x, old.state.y),
         steps_left=old.steps_left - counted,
         steps=old.steps + counted,
         inner_steps=old.inner_steps + counted * info.inner_steps,

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import by_precision
+from jaxipm._base.numerics import by_precision, smaller
+from jaxipm._xla.control import stored
 from jaxipm._xla.reductions import reduce_all
 from jaxipm._ipm.iterate import (
     Iterate,
@@ -84,17 +85,19 @@ def blank_state(problem: Problem) -> State:
     return State(Iterate(x, y, sides, sides), y, Residuals(y, sides, x), errors, scalars, memory)
 
 
-def evaluate(problem: Problem, point: Iterate) -> State:
+def evaluate(problem: Problem, point: Iterate, stepping: bool = False) -> State:
     """Measure `point`. Both products are computed afresh, so no error builds up in them.
 
     x is put within its bounds, and each inequality row gets the y that its multipliers imply.
     """
     columns, rows = problem.blocks
-    x = columns.clip(point.x)
+    x, t, z = stored((columns.clip(point.x), point.t, point.z))
+    point = point._replace(t=t, z=z)
     y = rows.where_pinned(point.y, per_block(problem, signed(problem, point.z))[1])
     point, (Ax, priced) = point._replace(x=x, y=y), problem.matrix.products(x, y)
-    r = residuals(problem, point, Ax, problem.gradient(x) - priced)
+    r = stored(residuals(problem, point, Ax, problem.gradient(x) - priced))
     primal, dual = _yardsticks(problem, point, Ax)
+    plain = problem.smoothing is None and problem.ridge is None
     each_product = sidewise(jnp.multiply, point.t, point.z)
 
     (products, cost, dual_term, primal_term, *forced, x_size, y_size, primal, dual, off_target) = (
@@ -109,12 +112,13 @@ def evaluate(problem: Problem, point: Iterate) -> State:
                 [jnp.where(flags, p, 0) for flags, p in zip(problem.forced, each_product, strict=False)],
             ],
             maxima=[
-                [jnp.abs(x) * (1 / columns.scale)],
+                [jnp.abs(x) * columns.per_scale],
                 [jnp.abs(y) * rows.scale],
                 [jnp.abs(Ax - rows.clip(Ax)) / primal],
-                [jnp.abs(r.dual) / dual],
+                [jnp.abs(r.dual) * problem.per_cost if plain else jnp.abs(r.dual) / dual],
                 target_errors(problem, point, r),
             ],
+            often=stepping,
         )
     )
     # The duality gap is the sum of these three terms. None may hide behind another's sign.
@@ -190,7 +194,7 @@ def _yardsticks(
     point: Iterate,
     Ax: Array,
     row_terms: Array | float = 0.0,
-    column_terms: Array | float = 0.0,
+    column_terms: Array | None = None,
 ) -> tuple[Array, Array]:
     """What the (m,) primal and the (n,) dual residuals are divided by.
 
@@ -198,11 +202,14 @@ def _yardsticks(
     smaller. The terms may lift that, but never beyond 1 + the largest limit, or 1 + the largest
     cost that is paid.
     """
-    primal = jnp.minimum(1, problem.primal_size * problem.rows.scale) + row_terms
-    natural = problem.dual_size * (1 / problem.columns.scale)
-    dual = jnp.minimum(1, natural) + jnp.minimum(column_terms, _MOST_LIFT * natural)
-    dual = jnp.minimum(dual + jnp.abs(problem.gradient(point.x)), 1 + problem.largest_cost)
+    primal = smaller(problem.primal_size * problem.rows.scale, 1) + row_terms
+    dual = 1 / problem.per_cost
+    if column_terms is not None:
+        most = _MOST_LIFT * problem.dual_size * problem.columns.per_scale
+        dual = smaller(dual + smaller(column_terms, most), 1 + problem.largest_cost)
+    if problem.ridge is not None:
+        dual += problem.ridge * jnp.abs(point.x)
     if problem.smoothing is not None:
         # Where a bound is near, its multiplier is far larger than any cost, and takes up the error.
         dual += jnp.where(problem.smoothing > 0, per_block(problem, point.z)[0], 0)
-    return jnp.minimum(primal + jnp.abs(problem.rows.clip(Ax)), 1 + problem.largest_limit), dual
+    return smaller(primal + jnp.abs(problem.rows.clip(Ax)), 1 + problem.largest_limit), dual

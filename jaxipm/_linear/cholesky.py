@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxipm._base.records import options
 from jaxipm._linear.direct import DirectSolver
 from jaxipm._linear.factor import cholesky_root
-from jaxipm._linear.sparse_cholesky import factor, unit_diagonal
+from jaxipm._linear.sparse_cholesky import factor, unit_diagonal, unit_scale
 from jaxipm._linear.system import NormalEquations
 from jaxipm._symbolic.layout import FactorTables, full_tables
 from jaxipm._xla.indexing import add_at, take
@@ -42,7 +42,7 @@ class LaneCholesky(DirectSolver):
         gram = A.core.gram(A.merge(normal.weights)).ravel()
         tables, (cols, rows) = _tables(m), np.triu_indices(m, 1)
         diagonal = gram[:: m + 1] + normal.diagonal
-        scale = lax.rsqrt(jnp.where(normal.live & (diagonal > 0), diagonal, jnp.inf))
+        scale = unit_scale(diagonal, normal.live)
         signs = jnp.ones(m, gram.dtype)
         slots = unit_diagonal(tables, signs)
         if m > 1:

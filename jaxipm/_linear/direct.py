@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm._linear.system import Accuracy, Answer, LinearSolver, NormalEquations, Solve, Stage
-from jaxipm._xla.control import any_member
+from jaxipm._xla.control import any_member, stored
 from jaxipm._xla.reductions import largest
 
 _MAX_ROUNDS = 6
@@ -18,7 +18,7 @@ _GAIN = 0.9
 
 class _Refined(NamedTuple):
     rounds_left: Array
-    dx: Array
+    minus_dx: Array  # which starts as weights * f, with no pass to negate it
     dy: Array
     residual: Array
     error: Array
@@ -35,26 +35,28 @@ class DirectSolver(LinearSolver):
         inverse = self._factor(normal)
 
         def solve(f: Array, g: Array, accuracy: Accuracy, stage: Stage) -> Answer:
+            def minus_dx(before: Array, change: Array) -> Array:
+                return stored(before - normal.back_substitute(change, 0.0))
+
             def refine(old: _Refined) -> _Refined:
                 # dx is updated beside dy: computed afresh, it would cancel in the same way again.
-                change = jnp.where(old.rounds_left > 0, inverse(old.residual), 0)
-                dx, dy = old.dx + normal.back_substitute(change, 0.0), old.dy + change
-                residual = normal.residual(dx, dy, g)
+                change = stored(jnp.where(old.rounds_left > 0, inverse(old.residual), 0))
+                back, dy = minus_dx(old.minus_dx, change), old.dy + change
+                residual = normal.residual(-back, dy, g)
                 error = largest(residual / accuracy.primal)
                 goes_on = (old.rounds_left > 0) & (error > 1) & (error < _GAIN * old.error)
-                return _Refined(jnp.where(goes_on, old.rounds_left - 1, 0), dx, dy, residual, error)
+                return _Refined(jnp.where(goes_on, old.rounds_left - 1, 0), back, dy, residual, error)
 
-            p = normal.right_side(f, g)
+            back, dy = stored(normal.weights * f), jnp.zeros_like(g)
+            p = normal.residual(-back, dy, g)
             if stage.rough:
-                dy = inverse(p)
-                found = normal.back_substitute(dy, f), dy
+                dy = stored(inverse(p))
+                back = minus_dx(back, dy)
             else:
-                unknown = jnp.full((), jnp.inf, g.dtype)
-                first = _Refined(
-                    jnp.int32(_MAX_ROUNDS), -normal.weights * f, jnp.zeros_like(g), p, unknown
-                )
+                first = _Refined(jnp.int32(_MAX_ROUNDS), back, dy, p, jnp.full((), jnp.inf, g.dtype))
                 last = lax.while_loop(lambda now: any_member(now.rounds_left > 0), refine, first)
-                found = last.dx, last.dy
+                back, dy = last.minus_dx, last.dy
+            found = -back, dy
             return Answer(found, found, jnp.int32(0))
 
         return solve

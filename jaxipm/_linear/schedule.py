@@ -10,16 +10,18 @@ from jaxipm._operators.base import Operator
 from jaxipm._operators.dense import Dense
 from jaxipm._operators.planned import Planned
 from jaxipm._xla.batching import chunked
+from jaxipm._xla.versions import fuses_loops
 
 T = TypeVar("T")
 
-import os
-# Floats in the largest array of a chunk. It then stays in cache, and XLA splits no kernel over
+# Floats in the largest array of a chunk. It then stays in cache, and XLA splits few kernels over
 # threads, which costs more than it gains on so little work.
-_CHUNK_FLOATS = int(os.environ.get("CF", 60_000))
-# Fewer lanes do not fill a vector register twice. More only wait longer for the slowest.
-_LEAST_LANES, _MOST_LANES = int(os.environ.get("LL", 8)), int(os.environ.get("ML", 64))
-# Past these, one member has work enough to hide XLA's cost per operation.
+_CHUNK_FLOATS = 40_000
+# Fewer lanes do not cover XLA's cost per kernel, and more only wait longer for the slowest member.
+# Neither is a power of two, at which the rows of an array would compete for the same cache lines.
+_LEAST_LANES, _MOST_LANES = 24, 56
+_REGISTER_BYTES = 32
+# Past these, one member has work enough to hide XLA's cost per kernel.
 _DENSE_SHORT_SIDE, _DENSE_CELLS, _SPARSE_FLOATS = 100, 60_000, 200_000
 
 
@@ -31,15 +33,16 @@ def scheduled(
     short, long = sorted(A.shape)
     if isinstance(core, Planned) and core.normal.factor.panels is None:
         floats = max(core.normal.factor.slots, 2 * long)
-        return chunked(plain, _lanes(floats) if floats <= _SPARSE_FLOATS else 1)
+        # In a loop that is one kernel, a single register of members keeps the most in cache.
+        lanes = _REGISTER_BYTES // A.dtype.itemsize if fuses_loops() else _lanes(floats)
+        return chunked(plain, lanes if floats <= _SPARSE_FLOATS else 1)
     small = short <= _DENSE_SHORT_SIDE and short * long <= _DENSE_CELLS
     if small and type(core) is Dense and type(linear_solver) is Cholesky:
-        lanes = _lanes(max(short, 2) * long)
+        lanes = _lanes(2 * short * long)
         return chunked(plain, lanes, functools.partial(function, LaneCholesky()))
     return chunked(plain)
 
 
 def _lanes(floats: int) -> int:
     """For a largest array of this many floats per member."""
-    fit = _CHUNK_FLOATS // floats // _LEAST_LANES * _LEAST_LANES
-    return min(max(fit, _LEAST_LANES), _MOST_LANES)
+    return min(max(_CHUNK_FLOATS // floats // 16 * 16 + 8, _LEAST_LANES), _MOST_LANES)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxipm._base.numerics import by_precision, epsilon
 from jaxipm._base.records import options
@@ -15,6 +15,7 @@ from jaxipm._linear.system import NormalEquations
 from jaxipm._operators.planned import Planned
 from jaxipm._symbolic.layout import FactorTables
 from jaxipm._symbolic.tree import PANEL
+from jaxipm._xla.control import stored
 from jaxipm._xla.indexing import add_at, take
 
 
@@ -39,7 +40,7 @@ class SparseCholesky(DirectSolver):
 
         # Scale the matrix to a unit diagonal. A place that stands for no live row gets the scale 0.
         diagonal = normal.diagonal + A.squared().matvec(weights * _shares(A, weights))
-        scale = lax.rsqrt(jnp.where(normal.live & (diagonal > 0), diagonal, jnp.inf))
+        scale = unit_scale(diagonal, normal.live)
         scales = jnp.concatenate([scale, jnp.sqrt(take(weights, plan.dense)), 0 * one])
         scales = take(scales, plan.node_at)
         sums = A.pairs.bundles(jnp.concatenate([weights, one]) if kept else weights)
@@ -53,6 +54,11 @@ class SparseCholesky(DirectSolver):
             return scale * take(solve(placed), plan.place_of)
 
         return solve_rows if m else jnp.zeros_like
+
+
+def unit_scale(diagonal: Array, live: Array) -> Array:
+    """1 / sqrt(diagonal), and 0 for a row that is not live. `rsqrt` would not be vectorised."""
+    return stored(jnp.sqrt(stored(1 / jnp.where(live & (diagonal > 0), diagonal, jnp.inf))))
 
 
 def unit_diagonal(tables: FactorTables, signs: Array) -> Array:

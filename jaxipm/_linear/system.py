@@ -154,6 +154,7 @@ def prepare(
         # In the unknowns (dy, -dx) the system is the wide one of A', with its equations swapped.
         swapped = accuracy._replace(dual=accuracy.primal, primal=accuracy.dual)
         (dy, dx), (dual_dy, dual_dx), steps, hint = solve(-g, f, swapped, stage)
-        return Answer((-dual_dx, dual_dy), (-dx, dy), steps, hint)
+        primal = -dx, dy
+        return Answer(primal if dual_dx is dx else (-dual_dx, dual_dy), primal, steps, hint)
 
     return solve_transposed

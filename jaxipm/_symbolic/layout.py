@@ -14,7 +14,7 @@ from numpy import ndarray
 from jaxipm._base.records import record, static
 from jaxipm._symbolic.segments import ceil_divide, expand, pairs_within, run_lengths, starts
 from jaxipm._symbolic.tree import PANEL, Structure, group_of
-from jaxipm._symbolic.windows import TYPICAL_LANES, schedule
+from jaxipm._symbolic.windows import schedule, trip_overhead
 
 # Slot 0 always holds zero, and fills up the tables. Slot 1 takes what is to be thrown away.
 ZERO, SPARE = 0, 1
@@ -83,10 +83,10 @@ class Layout:
         own = group_of(rows, scalars) == group
         return np.where(group < scalars, np.where(own, 0, 1 + rank), np.where(own, (rows - scalars) % PANEL, PANEL + rank))
 
-    def tables(self, lanes: float) -> tuple[FactorTables, float]:
-        """The tables, and the nanoseconds that `lanes` members take for a factor and two solves."""
+    def tables(self) -> tuple[FactorTables, float]:
+        """The tables, and the nanoseconds that a member takes for a factor and two solves."""
         structure, scalars = self.structure, self.structure.scalars
-        count = self.first_row[scalars]
+        count, overhead = self.first_row[scalars], trip_overhead(in_lanes=not structure.panels)
         rows, cols = structure.rows[:count], self.group[:count]
         slots = self.first_slot[cols] + 1 + self.rank[:count]
         # All that goes into a column is added just before its level, and last into the panels.
@@ -98,11 +98,11 @@ class Layout:
             level[rows[high]],
             (slots[low], slots[high], self.first_slot[cols[low]]),
             (SPARE, ZERO, ZERO, ZERO),
-            lanes,
+            overhead,
         )
         # Adding zero to place 0 changes nothing.
-        forward = schedule(rows, level[rows], (slots, cols), (0, ZERO, 0), lanes)
-        backward = schedule(cols, top - level[cols], (slots, rows), (0, ZERO, 0), lanes)
+        forward = schedule(rows, level[rows], (slots, cols), (0, ZERO, 0), overhead)
+        backward = schedule(cols, top - level[cols], (slots, rows), (0, ZERO, 0), overhead)
         places = np.arange(structure.size)
         tables = FactorTables(
             updates.table,
@@ -175,5 +175,5 @@ def full_tables(size: int) -> FactorTables:
     """The tables of a dense matrix, with no panels."""
     index = np.arange(size)
     structure = Structure(index, index, size - 1 - index, np.triu_indices(size, 1)[1])
-    tables = Layout(structure).tables(TYPICAL_LANES)[0]
+    tables = Layout(structure).tables()[0]
     return jax.tree.map(lambda table: table.astype(np.int32), tables)

@@ -14,7 +14,7 @@ from jaxipm._symbolic.layout import FactorTables, Layout
 from jaxipm._symbolic.pattern import Pattern
 from jaxipm._symbolic.segments import expand, pairs_within
 from jaxipm._symbolic.tree import Tree, elimination_tree, structure
-from jaxipm._symbolic.windows import TYPICAL_LANES, bundled
+from jaxipm._symbolic.windows import bundled
 
 # The limits of a sparse factor: its entries, and the pairs of entries of A that share a column.
 MOST_ENTRIES, MOST_PAIRS = 100_000_000, 30_000_000
@@ -137,7 +137,7 @@ def _fastest(found: Survey) -> tuple[ndarray, ndarray, Layout, FactorTables]:
             continue
         shape = structure(lower, tree)
         layout = Layout(shape)
-        tables, time = layout.tables(1 if shape.panels else TYPICAL_LANES)
+        tables, time = layout.tables()
         options.append((time, order, layout, tables))
         if shape.panels:
             break

@@ -7,23 +7,33 @@ is a fixed number of bundles that do not depend on each other, and is one trip o
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from numpy import ndarray
 
 from jaxipm._symbolic.segments import ceil_divide, expand, run_lengths, starts
+from jaxipm._xla.versions import fuses_loops
 
-# Nanoseconds on a CPU: for a trip of the loop, and for each member's gather and scatter.
-TRIP, GATHER, _SCATTER = 300.0, 0.14, 0.3
-TYPICAL_LANES = 16  # the batch that tables with no panels are tuned for
+# Nanoseconds on a CPU for one member's gather and scatter.
+GATHER, _SCATTER = 0.14, 0.3
 _BUNDLES = (1, 2, 3, 4)
-_WINDOWS = tuple(2**k for k in range(2, 14))
+_WINDOWS = tuple(2**k for k in range(1, 14))
+
+
+def trip_overhead(in_lanes: bool) -> float:
+    """Nanoseconds per member for a trip of a loop, on the machine that will most likely run it."""
+    if jax.default_backend() != "cpu":
+        return 100.0
+    if fuses_loops():
+        return 1.0 if in_lanes else 4.0
+    return 15.0 if in_lanes else 150.0
 
 
 class Windows(NamedTuple):
     """`table[trip]` holds the targets, and then for each term of a bundle its operands."""
 
     table: ndarray  # (trips, 1 + bundle * operands, window)
-    nanoseconds: float  # for all lanes
+    nanoseconds: float  # per member
 
 
 def schedule(
@@ -31,11 +41,12 @@ def schedule(
     levels: ndarray,
     operands: Sequence[ndarray],
     filler: Sequence[int],
-    lanes: float,
+    overhead: float,
 ) -> Windows:
     """Lay out terms so that those of one level come after all those of the levels below.
 
-    `filler` is a target and operands that change nothing. `lanes` is the expected batch.
+    `filler` is a target and operands that change nothing. `overhead` is the nanoseconds that a
+    trip costs each member.
     """
     span = int(targets.max(initial=0)) + 1
     keys = levels * span + targets
@@ -48,8 +59,8 @@ def schedule(
         return np.diff(starts(ceil_divide(terms, bundle))[level_starts])
 
     def cost(counts: ndarray, bundle: int, window: int) -> float:
-        work = lanes * window * (bundle * len(operands) * GATHER + _SCATTER)
-        return float(ceil_divide(counts, window).sum()) * (TRIP + work)
+        work = window * (bundle * len(operands) * GATHER + _SCATTER)
+        return float(ceil_divide(counts, window).sum()) * (overhead + work)
 
     counts = {bundle: per_level(bundle) for bundle in _BUNDLES}
     time, bundle, window = min((cost(counts[b], b, w), b, w) for b in _BUNDLES for w in _WINDOWS)

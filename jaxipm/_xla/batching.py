@@ -136,9 +136,8 @@ def _in_chunks(call: _Call, *leaves: Array) -> list[Array]:
     """Loop over chunks of the flattened batch. A shared leaf is never copied."""
     shape = tuple(level.size for level in call.levels)
     total, lanes = math.prod(shape), call.lanes
-    if isinstance(total, int) and total > 1 and lanes > 1:
-        # Chunks of even size, in whole vector registers.
-        lanes = math.ceil(total / math.ceil(total / lanes) / _REGISTER) * _REGISTER
+    if isinstance(total, int) and 1 < total < lanes:
+        lanes = math.ceil(total / _REGISTER) * _REGISTER
     flags = list(zip(*(level.mapped for level in call.levels), strict=True))
 
     def member_data(ids: Array) -> list[Array]:

@@ -42,6 +42,11 @@ def repeat(count: Any, body: Callable[[Array, T], T], value: T, first: Any = 0) 
     )[1]
 
 
+def stored(tree: T) -> T:
+    """`tree`, computed once. XLA would otherwise work it out again inside each of its uses."""
+    return lax.optimization_barrier(tree)
+
+
 def when_known(action: Callable[[Array], None], value: Array) -> None:
     """`action(value)` if the value is being computed now, on the whole batch under `vmap`.
 

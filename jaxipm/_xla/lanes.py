@@ -76,15 +76,18 @@ class _Lanes(NamedTuple):
             return [_Value(v, False) for v in _bind(equation, *(v.array for v in inputs))]
         if equation.primitive is any_member_p:
             return [_Value(inputs[0].array.any(), False)]
+        if name == "optimization_barrier":
+            arrays = _bind(equation, *(v.array for v in inputs))
+            return list(map(_Value, arrays, (v.mapped for v in inputs)))
         if name in _CALLS:
             return self.run(equation.params[_CALLS[name]], inputs)
         if name == "while":
             return self.loop(equation, inputs)
-        arrays = None
+        found = None
         if all(v.aval.ndim < 2 for v in equation.outvars):
             rule = _Lanes.elementwise if name in _ELEMENTWISE else _VECTOR_RULES.get(name)
-            arrays = rule and rule(self, equation, inputs)
-        return [_Value(v, True) for v in arrays or self.by_vmap(equation, inputs)]
+            found = rule and rule(self, equation, inputs)
+        return [_Value(v, True) for v in found or self.by_vmap(equation, inputs)]
 
     def by_vmap(self, equation: Any, inputs: list[_Value]) -> list[Array]:
         return jax.vmap(
@@ -130,7 +133,9 @@ class _Lanes(NamedTuple):
     def inner(self, equation: Any, inputs: list[_Value]) -> list[Array] | None:
         if any(v.aval.ndim != 1 for v in equation.invars) or equation.outvars[0].aval.ndim:
             return None
-        return [(self.spread(inputs[0]) * self.spread(inputs[1])).sum(axis=0)]
+        terms = self.spread(inputs[0]) * self.spread(inputs[1])
+        # XLA hands a plain sum to a library, and can then no longer make one kernel of the loop.
+        return [lax.reduce(terms, jnp.zeros((), terms.dtype), lambda a, b: b + a, (0,))]
 
     def gather(self, equation: Any, inputs: list[_Value]) -> list[Array] | None:
         if not _indexes_a_vector(equation, inputs):
@@ -199,6 +204,8 @@ def _mapped_outputs(equation: Any, mapped: list[bool]) -> list[bool]:
     name, count = equation.primitive.name, len(equation.outvars)
     if equation.primitive is any_member_p or not any(mapped):
         return [False] * count
+    if name == "optimization_barrier":
+        return mapped
     if name in _CALLS:
         return through(_CALLS[name], mapped)
     if name != "while":

@@ -5,21 +5,28 @@ reduction per vector length is a single kernel, which is both faster to compile 
 """
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxipm._base.numerics import larger
+from jaxipm._xla.meshes import mesh_of
+from jaxipm._xla.versions import fuses_loops
+
+_FOLDS, _LEAST_FOLDED = 6, 16
+
 
 def reduce_all(
-    dtype: Any, sums: Sequence[Iterable[Array]] = (), maxima: Sequence[Iterable[Array]] = ()
+    dtype: Any, sums: Sequence[Iterable[Array]] = (), maxima: Sequence[Iterable[Array]] = (), often: bool = False
 ) -> list[Array]:
     """One scalar per group of vectors: the sums first, then the maxima.
 
     A maximum is at least 0 and may drop a NaN, which a sum never does. Nothing is differentiated.
+    What runs `often` is worth a longer compilation.
     """
-    operations: list = [lax.add] * len(sums) + [_larger] * len(maxima)
+    operations: list = [lax.add] * len(sums) + [larger] * len(maxima)
     by_length: dict[int, dict[int, Array]] = {}
     for index, vectors in enumerate([*sums, *maxima]):
         for v in vectors:
@@ -31,15 +38,12 @@ def reduce_all(
     for operands in by_length.values():
         own = [operations[index] for index in operands]
         # Across devices, XLA reduces a lone operand only by its own maximum.
-        own = [lax.max] if own == [_larger] else own
-        reduced = lax.reduce(
-            lax.stop_gradient(list(operands.values())),
-            [zero] * len(own),
-            functools.partial(_combine, own),
-            (0,),
-        )
-        for index, value in zip(operands, reduced, strict=True):
-            parts[index].append(value)
+        own = [lax.max] if own == [larger] else own
+        combine, vectors = functools.partial(_combine, own), lax.stop_gradient(list(operands.values()))
+        for piece in _folded(combine, vectors) if often else [vectors]:
+            reduced = lax.reduce(piece, [zero] * len(own), combine, (0,))
+            for index, value in zip(operands, reduced, strict=True):
+                parts[index].append(value)
     return [
         functools.reduce(op, part) if part else zero
         for op, part in zip(operations, parts, strict=True)
@@ -52,10 +56,15 @@ def largest(v: Array) -> Array:
     return top + poison
 
 
+def _folded(combine: Callable, vectors: list[Array]) -> list[list[Array]]:
+    """Shorter vectors with the same reductions. XLA vectorises a sum of slices, but no reduction."""
+    part, rest = divmod(vectors[0].shape[0], _FOLDS)
+    if part < _LEAST_FOLDED or not (fuses_loops() and mesh_of(vectors).empty):
+        return [vectors]
+    slices = [[v[k * part : (k + 1) * part] for v in vectors] for k in range(_FOLDS)]
+    folded = lax.optimization_barrier(functools.reduce(combine, slices))
+    return [folded, [v[-rest:] for v in vectors]] if rest else [folded]
+
+
 def _combine(operations: list, a: list[Array], b: list[Array]) -> list[Array]:
     return [operation(*pair) for operation, *pair in zip(operations, a, b, strict=True)]
-
-
-def _larger(a: Array, b: Array) -> Array:
-    """Twice as fast as `lax.max`, which has to look for NaN."""
-    return lax.select(a > b, a, b)

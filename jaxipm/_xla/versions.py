@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jaxlib
 
 
 def varying_axes(value: Any) -> frozenset:
@@ -14,3 +15,11 @@ def varying_axes(value: Any) -> frozenset:
 def open_jaxpr(program: Any) -> tuple[Any, list]:
     """The equations and the constants of a traced function. Newer versions keep them together."""
     return getattr(program, "jaxpr", program), list(getattr(program, "consts", ()))
+
+
+def fuses_loops() -> bool:
+    """Whether XLA makes one CPU kernel of a whole loop, if it calls no library.
+
+    A trip then costs nothing, and short vectors are best. This only tunes sizes.
+    """
+    return tuple(map(int, jaxlib.__version__.split(".")[:2])) >= (0, 12)
