@@ -5,8 +5,12 @@ from typing import Any
 
 from jaxipm import losses, models
 from jaxipm._files.read import LPFile, read
+from jaxipm._files.write import write
+from jaxipm._front import serialization as _serialization  # noqa: F401
+from jaxipm._front.devices import device_map
 from jaxipm._front.layer import layer
-from jaxipm._front.linprog import LinprogResult, linprog
+from jaxipm._front.linprog import linprog
+from jaxipm._front.linprog_result import LinprogResult
 from jaxipm._front.low_rank import solve_low_rank
 from jaxipm._front.solve import solve
 from jaxipm._ipm.long_step import LongStep
@@ -36,6 +40,7 @@ __all__ = [
     "SparseCholesky",
     "Status",
     "cg",
+    "device_map",
     "layer",
     "linprog",
     "losses",
@@ -43,6 +48,7 @@ __all__ = [
     "read",
     "solve",
     "solve_low_rank",
+    "write",
 ]
 
 

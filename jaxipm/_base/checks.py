@@ -48,10 +48,18 @@ def as_numbers(name: str, value: Any, missing: float = np.nan) -> Any:
 def require_finite(name: str, array: Any) -> None:
     """Refuse a known NaN or infinity."""
     if seen_anywhere(lambda a: (a != a) | (a == np.inf) | (a == -np.inf), array):
-        raise ValueError(
-            f"{name} contains NaN or infinity, or a number too large for {array.dtype}. "
-            "Every entry must be finite."
-        )
+        readable = getattr(array, "is_fully_addressable", True)
+        place = np.argwhere(~np.isfinite(np.asarray(array)))[0] if readable else ()
+        raise not_finite(name, place, array.dtype)
+
+
+def not_finite(name: str, place: Any, dtype: Any) -> ValueError:
+    """The error for a NaN or an infinity at an index."""
+    where = f" at {name}[{', '.join(map(str, place))}]" if len(place) else ""
+    return ValueError(
+        f"{name} contains NaN or infinity{where}, or a number too large for {dtype}. "
+        "Every entry must be finite."
+    )
 
 
 def require_choice(name: str, value: Any, choices: Collection[str]) -> None:

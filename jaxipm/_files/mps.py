@@ -1,257 +1,252 @@
-"""Check an MPS file, and rewrite it as plain free-format MPS.
+"""The reader of MPS files, fixed or free. Where readers disagree, it reads as HiGHS does."""
 
-highspy skips unknown rows, reads a bad number as zero, and trips over comments and odd names.
-So each record is checked here and gets a generated name. What the records mean is left to highspy.
-"""
-
+import math
 import re
-import warnings
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
-_SECTIONS = {
-    "NAME",
-    "OBJSENSE",
-    "OBJSENCE",
-    "OBJNAME",
-    "ROWS",
-    "COLUMNS",
-    "RHS",
-    "RANGES",
-    "BOUNDS",
-    "ENDATA",
+import numpy as np
+
+from jaxipm._files.content import Content, LineError, is_number, not_an_lp, number, numbers
+from jaxipm._files.mps_layout import Section, fixed_fields, has_blank_name, sections
+
+# What each type of bound sets: (lower, upper), where VALUE is the record's own.
+_VALUE = math.nan
+_BOUNDS: dict[str, tuple[float | None, float | None]] = {
+    "UP": (None, _VALUE),
+    "UI": (None, _VALUE),
+    "LO": (_VALUE, None),
+    "LI": (_VALUE, None),
+    "FX": (_VALUE, _VALUE),
+    "FR": (-math.inf, math.inf),
+    "MI": (-math.inf, None),
+    "PL": (None, math.inf),
+    "BV": (0.0, 1.0),
 }
-_REFUSED = {
-    **dict.fromkeys(("QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX"), "quadratic terms"),
-    **dict.fromkeys(("SOS", "SETS"), "SOS constraints"),
-    "CSECTION": "cone constraints",
-    "INDICATORS": "indicator constraints",
-    "GENCONS": "general constraints",
-    "PWLOBJ": "a piecewise-linear objective",
-}
-_VALUED_BOUNDS, _BARE_BOUNDS = {"UP", "LO", "FX", "LI", "UI"}, {"FR", "MI", "PL", "BV"}
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|[+-]?inf(inity)?", re.I | re.A)
-_FIXED_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
+_SENSE_COMMENT = re.compile(r"\*\s*(?:obj)?sense\s*[:=]?\s*max", re.I)
+
+Records = Iterator[tuple[int, list[str]]]  # the line and the fields of each
 
 
-class Rewritten(NamedTuple):
-    """The new text, with the file's own names in the order that highspy will list them."""
-
-    text: str
-    row_names: list[str]
-    column_names: list[str]
-
-
-class _BadRecord(ValueError):
-    """A record that may yet make sense in the other of the two layouts."""
-
-    line = 0
-
-
-def rewrite(lines: list[str]) -> Rewritten:
+def parse(text: str) -> Content:
     """Read the records as free format, or else by fixed columns, where names may hold spaces."""
-    failures = []
-    for split in (str.split, _fixed_fields):
+    (found, comments), failures = sections(text), []
+    for split in (str.split, fixed_fields):
         try:
-            return _Records(lines, split).rewritten()
-        except _BadRecord as failure:
+            return _Reader(split).read(found, comments)
+        except LineError as failure:
             failures.append(failure)
-    furthest = max(failures, key=lambda failure: failure.line)
-    raise ValueError(f"line {furthest.line}: {furthest}")
+    raise max(failures, key=lambda failure: failure.line)
 
 
-def _fixed_fields(line: str) -> list[str]:
-    edges = [0, *(edge for field in _FIXED_FIELDS for edge in field)]
-    if (
-        any(line[a:b].strip() for a, b in zip(edges[::2], edges[1::2], strict=False))
-        or line[61:62].strip()
-    ):
-        return line.split()  # This record does not keep to the columns.
-    return [field for a, b in _FIXED_FIELDS if (field := line[a:b].strip())]
+class _Table:
+    """Values by row and column, as they stand in the file."""
+
+    def __init__(self) -> None:
+        self.flat: list = []  # the row, column, value and line of each, in turn
+
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        """(rows, columns, values, lines)."""
+        rows, columns, lines = (np.array(self.flat[k::4], int) for k in (0, 1, 3))
+        return rows, columns, numbers(self.flat[2::4], self.flat[3::4]), lines
 
 
-def _number(token: str) -> str:
-    if not _NUMBER.fullmatch(token):
-        raise _BadRecord(f"{token!r} is not a number")
-    return repr(max(-1e300, min(1e300, float(token.lower().replace("d", "e")))))
+class _Reader:
+    """One attempt at one file."""
 
+    def __init__(self, split: Callable[[str], list[str]]) -> None:
+        self.split, self.content = split, Content()
+        self.rows: dict[str, int] = {}
+        self.kinds: list[str] = []  # of the rows. A user cut is "cut".
+        self.objective, self.objective_line, self.has_sense = "", 0, False
+        self.tables = {name: _Table() for name in ("COLUMNS", "RHS", "RANGES")}
+        self.sets: dict[str, dict[str, int]] = {}  # the names in each section, with their lines
 
-class _Records:
-    """The checked content of one file."""
+    def read(self, found: list[Section], comments: list[tuple[int, str]]) -> Content:
+        """Fill in the content."""
+        readers = {
+            **dict.fromkeys(("ROWS", "LAZYCONS", "USERCUTS"), self._read_rows),
+            **dict.fromkeys(("RHS", "RANGES"), self._read_vector),
+            "COLUMNS": self._read_columns,
+            "BOUNDS": self._read_bounds,
+        }
+        for section in found:
+            readers.get(section.name, self._read_head)(section)
+        for line, comment in comments:
+            if _SENSE_COMMENT.match(comment) and not self.has_sense:
+                self.content.maximize = True
+                self.content.note("sense", line, "only this comment says to maximise. It is obeyed")
+        for name, lines in self.sets.items():
+            for later, line in list(lines.items())[1:]:
+                cause = f"{later!r} is a further set of {name}. All sets are used together"
+                self.content.note("sets", line, cause + ", though some readers take the first alone")
+        self._assemble()
+        return self.content
 
-    def __init__(self, lines: list[str], split: Callable[[str], list[str]]) -> None:
-        self.sense, self.objective, self.in_integers = "MIN", "", False
-        self.rows: dict[str, tuple[int, str]] = {}  # name -> (number, type)
-        self.columns: dict[str, tuple[int, bool, dict[str, str]]] = {}  # number, integer, entries
-        self.vectors: dict[str, dict[str, str]] = {"RHS": {}, "RANGES": {}}
-        self.bounds: list[str] = []
-        self.notes: list[str] = []
-        sections = self._sections(lines)
-        for section, number, line in sections:
-            try:
-                self._add(section, line.split() if section.startswith("OBJ") else split(line))
-            except _BadRecord as failure:
-                failure.line = number
-                raise
+    def _records(self, section: Section) -> Records:
+        split = str.split if section.name.startswith("OBJ") else self.split
+        for line, text in enumerate(section.lines, section.first_line):
+            fields = split(text)
+            if "$" in text or "*" in text:
+                fields = self._without_comment(section.name, fields)
+            if fields:
+                yield line, fields
 
-    def _sections(self, lines: list[str]) -> list[tuple[str, int, str]]:
-        """Each record with its section and line number."""
-        records, section = [], ""
-        for number, line in enumerate(lines, 1):
-            words = line.split(maxsplit=2)
-            if not words or line[0] in "*$" or words[0] in ("*", "$"):
-                if line.upper().startswith("*SENSE:MAX"):
-                    self.notes.append(
-                        "a comment says to maximise, but only OBJSENSE sets the sense"
-                    )
-                continue
-            word, flush = words[0].upper(), not line[0].isspace()
-            alone = len(words) == 1 or (flush and words[1][0] in "*$")
-            if word in _REFUSED and (alone or (flush and len(words) == 2)):
-                raise ValueError(
-                    f"line {number}: {word} holds {_REFUSED[word]}, so this is not an LP"
-                )
-            in_head = section in ("", "NAME", "OBJSENSE", "OBJSENCE", "OBJNAME")
-            if section == "ENDATA":
-                continue
-            if word in _SECTIONS and (
-                len(words) == 1 or in_head or (flush and (alone or len(words) == 2))
-            ):
-                section = word
-                if word.startswith("OBJ") and not alone:
-                    records.append((section, number, line.split(maxsplit=1)[1]))
+    def _without_comment(self, section: str, fields: list[str]) -> list[str]:
+        """A field that begins with * or $ opens a comment, unless it is a name."""
+        for index, (field, following) in enumerate(zip(fields, [*fields[1:], ""], strict=True)):
+            if section == "BOUNDS":
+                known = self.content.columns
+                is_name = field in known or (index <= 1 and following in known)
+            elif index == 0 and section in self.tables:
+                is_name = field in self.rows or following in self.rows
+            elif section in self.tables:
+                is_name = field in self.rows
             else:
-                records.append((section, number, line))
-        if not section:
-            raise ValueError("there is no ROWS section, so this is not an MPS file")
-        if section != "ENDATA":
-            raise ValueError(f"the file is cut off: it ends in {section}, with no ENDATA")
-        return records
+                is_name = index == (0 if section == "OBJNAME" else 1) and "SEN" not in section
+            if field[0] in "*$" and not is_name:
+                return fields[:index]
+        return fields
 
-    def _add(self, section: str, fields: list[str]) -> None:
-        for index, field in enumerate(fields):
-            if field[0] in "*$" and self._opens_comment(section, index, fields):
-                fields = fields[:index]
-                break
-        if not fields:
-            return
-        if section == "COLUMNS":
-            self._add_column(fields)
-        elif section in self.vectors:
-            self._add_entries(self.vectors[section], fields[len(fields) % 2 :], section)
+    def _read_head(self, section: Section) -> None:
+        for line, fields in self._records(section):
+            sense = fields[0].upper()[:3]
+            if section.name == "OBJNAME":
+                self.objective, self.objective_line = " ".join(fields), line
+            elif section.name.startswith("OBJSEN") and sense in ("MIN", "MAX"):
+                self.content.maximize, self.has_sense = sense == "MAX", True
+            else:
+                text = " ".join(fields)[:40]
+                raise LineError(line, f"{text!r} is neither a section nor a record of one")
+
+    def _read_rows(self, section: Section) -> None:
+        rows, kinds, are_cuts = self.rows, self.kinds, section.name == "USERCUTS"
+        if are_cuts:
+            self.content.note("cuts", section.first_line, "user cuts are skipped")
+        for line, fields in self._records(section):
+            if len(fields) != 2 or (kind := fields[0].upper()) not in ("N", "E", "L", "G"):
+                raise LineError(line, "a row needs a type (N, E, L or G) and a name")
+            if rows.setdefault(fields[1], len(kinds)) != len(kinds):
+                raise LineError(line, f"row {fields[1]!r} is declared twice")
+            kinds.append("cut" if are_cuts else kind)
+
+    def _read_columns(self, section: Section) -> None:
+        rows, columns, table = self.rows, self.content.columns, self.tables["COLUMNS"]
+        name, column, in_integers = None, -1, False
+        for line, fields in self._records(section):
+            if len(fields) > 1 and fields[-2] not in rows and _unquoted(fields[-2]) == "MARKER":
+                if _unquoted(fields[-1]) not in ("INTORG", "INTEND"):
+                    raise not_an_lp(line, f"the marker {fields[-1]}, which opens SOS constraints")
+                in_integers = _unquoted(fields[-1]) == "INTORG"
+                continue
+            if len(fields) % 2 == 0:
+                if name is None or not has_blank_name(section.lines[line - section.first_line]):
+                    raise LineError(line, f"column {fields[0]!r} needs pairs of a row and a value")
+                fields = [name, *fields]
+            if fields[0] != name:
+                name, count = fields[0], len(columns)
+                column = columns.setdefault(name, count)
+                if in_integers and column == count:
+                    self.content.integers.add(column)
+            self._add_pairs(table, column, fields, line)
+
+    def _read_vector(self, section: Section) -> None:
+        names = self.sets.setdefault(section.name, {})
+        for line, fields in self._records(section):
             if len(fields) == 1 and fields[0] in self.rows:
-                raise _BadRecord(f"row {fields[0]!r} has no value")
-        elif section == "BOUNDS":
-            self._add_bound(fields[0].upper(), fields[1:])
-        elif section == "ROWS":
-            self._add_row(fields)
-        elif section == "OBJNAME":
-            self.objective = " ".join(fields)
-        elif section.startswith("OBJSEN") and fields[0].upper()[:3] in ("MIN", "MAX"):
-            self.sense = fields[0].upper()[:3]
-        else:
-            raise _BadRecord(f"{' '.join(fields)[:40]!r} is neither a section nor a record of one")
+                raise LineError(line, f"row {fields[0]!r} has no value")
+            if len(fields) % 2:
+                names.setdefault(fields[0], line)
+            else:
+                fields = [section.name, *fields]
+            self._add_pairs(self.tables[section.name], 0, fields, line)
 
-    def _opens_comment(self, section: str, index: int, fields: list[str]) -> bool:
-        """Whether a field that begins with * or $ opens a comment. A name may begin so too."""
-        field, following = fields[index], "".join(fields[index + 1 : index + 2])
-        if (section, index) == ("ROWS", 1):
-            return False
-        # The name of a column or of a vector is known by the name after it.
-        if (section, index) in (("COLUMNS", 0), ("RHS", 0), ("RANGES", 0)):
-            return field not in self.rows and following not in self.rows
-        if section == "BOUNDS":
-            return field not in self.columns and (index > 1 or following not in self.columns)
-        return field not in self.rows and not (section == "OBJNAME" and index == 0)
+    def _add_pairs(self, table: _Table, column: int, fields: list[str], line: int) -> None:
+        try:
+            for k in range(1, len(fields), 2):
+                table.flat += self.rows[fields[k]], column, fields[k + 1], line
+        except KeyError as error:
+            cause = f"{fields[0]!r} names the row {error.args[0]!r}, which is not in ROWS"
+            raise LineError(line, cause) from None
 
-    def _add_row(self, fields: list[str]) -> None:
-        if len(fields) != 2 or fields[0].upper() not in ("N", "E", "L", "G"):
-            raise _BadRecord("a row needs a type (N, E, L or G) and a name")
-        if fields[1] in self.rows:
-            raise _BadRecord(f"row {fields[1]!r} is declared twice")
-        self.rows[fields[1]] = len(self.rows), fields[0].upper()
+    def _read_bounds(self, section: Section) -> None:
+        content, names = self.content, self.sets.setdefault("BOUNDS", {})
+        for line, (kind, *fields) in self._records(section):
+            if (kind := kind.upper()) in ("SC", "SI"):
+                raise not_an_lp(line, f"the bound {kind} of a semi-continuous variable")
+            if kind not in _BOUNDS:
+                raise LineError(line, f"{kind!r} is not a type of bound")
+            lower, upper = _BOUNDS[kind]
+            has_value = lower is _VALUE or upper is _VALUE
+            if has_value and fields:
+                value = number(fields.pop(), line)
+                lower, upper = value if lower is _VALUE else lower, value if upper is _VALUE else upper
+            elif fields and (len(fields) == 3 or fields[-1] not in content.columns):
+                fields = fields[:-1] if is_number(fields[-1]) else fields  # It means nothing.
+            if len(fields) not in (1, 2):
+                raise LineError(line, f"the bound {kind} needs a column" + " and a value" * has_value)
+            if (column := content.columns.get(fields[-1])) is None:
+                cause = f"a bound names the column {fields[-1]!r}, which is not in COLUMNS"
+                raise LineError(line, cause)
+            if len(fields) == 2 and fields[0] not in names:
+                names[fields[0]] = line
+            if (lower is not None and column in content.lower) or (
+                upper is not None and column in content.upper
+            ):
+                cause = f"{fields[-1]!r} has a second bound of the same kind, and the first is used"
+                content.note("second bound", line, cause)
+                continue
+            if lower is not None:
+                content.lower[column] = lower, line
+            if upper is not None:
+                content.upper[column] = upper, line
+            if kind in ("LI", "UI", "BV"):
+                content.integers.add(column)
 
-    def _add_column(self, fields: list[str]) -> None:
-        if (
-            len(fields) >= 2
-            and fields[-2].strip("'\"").upper() == "MARKER"
-            and fields[-2] not in self.rows
-        ):
-            marker = fields[-1].strip("'\"").upper()
-            if marker not in ("INTORG", "INTEND"):
-                raise ValueError(f"the marker {marker} opens SOS constraints, so this is not an LP")
-            self.in_integers = marker == "INTORG"
-            return
-        column = self.columns.setdefault(fields[0], (len(self.columns), self.in_integers, {}))
-        self._add_entries(column[2], fields[1:], f"column {fields[0]!r}")
+    def _first_values(self, section: str) -> tuple[np.ndarray, ...]:
+        """The table of a section. Of two values for one place the first is used."""
+        rows, columns, _, lines = table = self.tables[section].arrays()
+        first = np.zeros(rows.size, bool)
+        first[np.unique(columns * len(self.rows) + rows, return_index=True)[1]] = True
+        if not first.all():
+            row_names, column_names = list(self.rows), list(self.content.columns)
+            for k in np.flatnonzero(~first):
+                owner = f"column {column_names[columns[k]]!r}" if section == "COLUMNS" else section
+                cause = f"{owner} has two values for row {row_names[rows[k]]!r}, and the first is used"
+                self.content.note("second value", lines[k], cause)
+        return tuple(v[first] for v in table)
 
-    def _add_entries(self, entries: dict[str, str], fields: list[str], owner: str) -> None:
-        if len(fields) % 2:
-            raise _BadRecord(f"{owner} needs pairs of a row and a value")
-        for row, value in zip(fields[::2], fields[1::2], strict=True):
-            if row not in self.rows:
-                raise _BadRecord(f"{owner} names the row {row!r}, which is not in ROWS")
-            if row in entries:
-                self.notes.append(f"{owner} has two values for row {row!r}, and the first is used")
-            entries.setdefault(row, _number(value))
+    def _assemble(self) -> None:
+        content, kinds = self.content, np.array(self.kinds, str)
+        free = np.flatnonzero(kinds == "N")
+        objective = self.rows.get(self.objective, -1) if self.objective else next(iter(free), -1)
+        if self.objective and objective not in free:
+            cause = f"OBJNAME names {self.objective!r}, which is not a row of type N"
+            raise LineError(self.objective_line, cause)
+        kept = (kinds != "N") & (kinds != "cut")
+        content.row_names = [name for name, keep in zip(self.rows, kept.tolist(), strict=True) if keep]
+        rows, *rest = self._first_values("COLUMNS")
+        counts = kept[rows] | (rows == objective)
+        rows = np.where(rows == objective, -1, np.cumsum(kept)[rows] - 1)
+        content.entries = tuple(v[counts] for v in (rows, *rest))  # type: ignore[assignment]
 
-    def _add_bound(self, kind: str, fields: list[str]) -> None:
-        if kind in ("SC", "SI"):
-            raise ValueError(
-                f"the bound {kind} makes a semi-continuous variable, so this is not an LP"
-            )
-        if kind not in _VALUED_BOUNDS | _BARE_BOUNDS:
-            raise _BadRecord(f"{kind!r} is not a type of bound")
-        value = ""
-        if fields and (
-            kind in _VALUED_BOUNDS or len(fields) == 3 or fields[-1] not in self.columns
-        ):
-            value = (
-                _number(fields[-1])
-                if kind in _VALUED_BOUNDS or _NUMBER.fullmatch(fields[-1])
-                else ""
-            )
-            fields = fields[:-1] if value else fields
-        if len(fields) not in (1, 2):
-            raise _BadRecord(
-                f"the bound {kind} needs a column" + " and a value" * (kind in _VALUED_BOUNDS)
-            )
-        if fields[-1] not in self.columns:
-            raise _BadRecord(f"a bound names the column {fields[-1]!r}, which is not in COLUMNS")
-        self.bounds.append(
-            f" {kind} b c{self.columns[fields[-1]][0]} {value * (kind in _VALUED_BOUNDS)}"
-        )
+        side, width, lines = np.zeros(kinds.size), np.full(kinds.size, np.nan), np.zeros(kinds.size, int)
+        for vector, name in ((width, "RANGES"), (side, "RHS")):
+            rows, _, values, own_lines = self._first_values(name)
+            vector[rows], lines[rows] = values, own_lines
+        if objective >= 0 and np.isinf(side[objective]):
+            raise LineError(lines[objective], "the constant of the objective is infinite")
+        content.offset = 0.0 - side[objective] if objective >= 0 else 0.0
+        # A range reaches down from an L row, up from a G row, and by its sign from an E row.
+        reach = np.where(np.isnan(width), np.inf, np.abs(width))
+        down = np.where((kinds == "L") | ((kinds == "E") & (width < 0)), reach, 0)
+        up = np.where((kinds == "G") | ((kinds == "E") & (width > 0)), reach, 0)
+        with np.errstate(invalid="ignore", over="ignore"):
+            content.row_lower = np.where(np.isinf(down), -np.inf, side - down)[kept]
+            content.row_upper = np.where(np.isinf(up), np.inf, side + up)[kept]
+        content.row_lines = lines[kept]
+        for column in content.integers - content.lower.keys() - content.upper.keys():
+            content.upper[column] = 1.0, 0
 
-    def rewritten(self) -> Rewritten:
-        """Free-format text, in which the objective is the only free row."""
-        free = [name for name, (_, kind) in self.rows.items() if kind == "N"]
-        if self.objective and self.objective not in free:
-            raise ValueError(f"OBJNAME names {self.objective!r}, which is not a row of type N")
-        objective = self.objective or next(iter(free), None)
-        kept = {name: f"r{number}" for name, (number, kind) in self.rows.items() if kind != "N"}
-        labels = kept | ({objective: "cost"} if objective is not None else {})
-        out = ["NAME", "OBJSENSE", f" {self.sense}", "ROWS", " N cost"]
-        out += [f" {self.rows[name][1]} {label}" for name, label in kept.items()]
-        out.append("COLUMNS")
-        for number, integer, entries in self.columns.values():
-            records = [
-                f" c{number} {labels[row]} {v}" for row, v in entries.items() if row in labels
-            ]
-            records = records or [f" c{number} cost 0"]
-            out += (
-                [" m 'MARKER' 'INTORG'", *records, " m 'MARKER' 'INTEND'"] if integer else records
-            )
-        for section, known in (("RHS", labels), ("RANGES", kept)):
-            out += [
-                section,
-                *(
-                    f" v {known[row]} {v}"
-                    for row, v in self.vectors[section].items()
-                    if row in known
-                ),
-            ]
-        for note in self.notes[:3]:
-            warnings.warn(f"In the MPS file, {note}.", stacklevel=5)
-        return Rewritten(
-            "\n".join([*out, "BOUNDS", *self.bounds, "ENDATA", ""]), list(kept), list(self.columns)
-        )
+
+def _unquoted(field: str) -> str:
+    return field.strip("'\"").upper()

@@ -5,11 +5,8 @@ import os
 import warnings
 from pathlib import Path
 
-import numpy as np
-import scipy.sparse
-
-from jaxipm._files import highs, lp_format, mps
-from jaxipm._files.text import read_lines
+from jaxipm._files import lp_format, mps
+from jaxipm._files.text import read_text
 from jaxipm._problem.lp import LP
 
 
@@ -34,7 +31,7 @@ class LPFile:
 
 
 def read(path: str | os.PathLike) -> LPFile:
-    """Read an MPS file, fixed or free, or a file in CPLEX's LP format. Needs the extra `files`.
+    """Read an MPS file, fixed or free, or a file in CPLEX's LP format.
 
     The file may be compressed with gzip or bzip2. Integer variables are relaxed, with a warning.
     The data are float64 if JAX has that enabled.
@@ -56,35 +53,12 @@ def read(path: str | os.PathLike) -> LPFile:
 
 
 def _read(path: Path) -> LPFile:
-    lines = read_lines(path)
+    text = read_text(path)
     suffix = path.name.lower().removesuffix(".gz").removesuffix(".bz2").rpartition(".")[2]
-    if suffix == "lp" or lp_format.is_lp_format(lines):
-        model, integers = highs.parse(lp_format.check(lines), ".lp")
-        row_names, column_names = model.row_names_, model.col_names_
-    else:
-        text, row_names, column_names = mps.rewrite(lines)
-        model, integers = highs.parse(text, ".mps")
-    shape = model.num_row_, model.num_col_
-    if shape[1] == 0:
-        raise ValueError("it has no variables")
-    if integers:
-        warnings.warn(
-            f"{path}: {integers} integer variables are relaxed to continuous ones.", stacklevel=3
-        )
-    matrix = model.a_matrix_
-    entries = (
-        np.array(matrix.value_, float),
-        np.array(matrix.index_, int),
-        np.array(matrix.start_, int),
-    )
-    lp = LP(
-        np.array(model.col_cost_),
-        scipy.sparse.csc_array(entries, shape=shape),
-        row_lower=np.array(model.row_lower_, float),
-        row_upper=np.array(model.row_upper_, float),
-        lower=np.array(model.col_lower_),
-        upper=np.array(model.col_upper_),
-        offset=model.offset_,
-        maximize=model.sense_.name == "kMaximize",
-    )
-    return LPFile(lp, tuple(row_names), tuple(column_names))
+    content = (lp_format if suffix == "lp" or lp_format.is_lp_format(text) else mps).parse(text)
+    lp, notes = content.problem(), content.notes()
+    if content.integers:
+        notes.append(f"{len(content.integers)} integer variables are relaxed to continuous ones")
+    for note in notes:
+        warnings.warn(f"{path}: {note}.", stacklevel=3)
+    return LPFile(lp, tuple(content.row_names), tuple(content.columns))

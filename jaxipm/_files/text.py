@@ -1,15 +1,18 @@
-"""From a file's bytes to its lines, however it was compressed and encoded."""
+"""From a file's bytes to its text, however it was compressed and encoded."""
 
 import bz2
 import codecs
 import gzip
-import re
+import io
 import unicodedata
 import warnings
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 
-_UNPACKERS = {b"\x1f\x8b": gzip.decompress, b"BZh": bz2.decompress}
+# Bytes. Reading takes about twenty times the size of the text in memory.
+MOST_UNPACKED = 256 << 20
+_UNPACKERS: dict[bytes, Callable] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open}
 # UTF-32 first, since its mark begins with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -17,26 +20,38 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-# What editors leave behind: hard spaces, a typographic minus, stray marks and DOS's end of file.
-_PLAIN = {0xA0: " ", 0x202F: " ", 0x2212: "-", 0xFEFF: None, 0x200B: None, 0x1A: None}
+# What editors leave behind: hard spaces, a typographic minus and stray marks.
+_PLAIN = {0xA0: " ", 0x202F: " ", 0x2212: "-", 0xFEFF: None, 0x200B: None}
 
 
-def read_lines(path: Path) -> list[str]:
-    """The lines of the file. Raises `ValueError` with the cause if it holds no text."""
-    data = path.read_bytes()
-    for magic, unpack in _UNPACKERS.items():
-        if data.startswith(magic):
-            try:
-                data = unpack(data)
-            except (EOFError, OSError, ValueError, zlib.error) as error:
-                raise ValueError(f"the compressed data are cut off or damaged ({error})") from None
-    # An accented name has two spellings, which must not become two variables.
-    text = unicodedata.normalize("NFC", _decode(data)).translate(_PLAIN)
-    if "\0" in text.rstrip("\0"):
-        raise ValueError("this is binary data, not text. Only gzip and bzip2 are unpacked")
-    if not text.strip("\0 \t\r\n"):
+def read_text(path: Path) -> str:
+    """The text, with plain line ends. Raises `ValueError` with the cause if the file holds none."""
+    text = _decode(_unpacked(path.read_bytes())).replace("\x1a", "").rstrip("\0")
+    if not text.isascii():
+        # An accented name has two spellings, which must not become two variables.
+        text = unicodedata.normalize("NFC", text).translate(_PLAIN)
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"line {line} is binary data, not text. Only gzip and bzip2 are unpacked")
+    if not text.strip():
         raise ValueError("the file is empty")
-    return re.split(r"\r\n|\r|\n", text.rstrip("\0"))
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\f", " ")
+
+
+def _unpacked(data: bytes) -> bytes:
+    opener = next((way for magic, way in _UNPACKERS.items() if data.startswith(magic)), None)
+    if opener is None:
+        return data
+    try:
+        with opener(io.BytesIO(data)) as file:
+            data = file.read(MOST_UNPACKED + 1)
+    except (EOFError, OSError, ValueError, zlib.error) as error:
+        raise ValueError(f"the compressed data are cut off or damaged ({error})") from None
+    if len(data) > MOST_UNPACKED:
+        raise ValueError(
+            f"it expands past the limit of {MOST_UNPACKED >> 20} MiB. To read it, unpack it first"
+        )
+    return data
 
 
 def _decode(data: bytes) -> str:

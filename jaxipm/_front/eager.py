@@ -9,13 +9,15 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 
 from jaxipm._base.host import on_host
 from jaxipm._ipm import driver
 from jaxipm._ipm.problem import Problem, Weights
 from jaxipm._ipm.progress import Inputs, Settings
+from jaxipm._ipm.report import show_step
+from jaxipm._operators.convert import to_scipy
 from jaxipm._operators.sparse import Sparse
 from jaxipm._problem.lp import LP, rebuilt
 from jaxipm._problem.solution import Solution
@@ -34,8 +36,8 @@ def is_eager(*arguments: Any) -> bool:
 
 def suits_the_host(settings: Settings, lp: LP) -> bool:
     """Whether `solve_on_host` serves these options."""
-    largest = max(np.size(leaf) for leaf in jax.tree.leaves(lp.A) or [0])
-    return not (settings.vertex or settings.tight) and largest <= _MOST_COPIED
+    cells = [leaf.size for leaf in jax.tree.leaves(lp.A) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+    return not (settings.vertex or settings.tight) and max(cells, default=0) <= _MOST_COPIED
 
 
 def padded_shape(lp: LP) -> tuple[int, int] | None:
@@ -61,7 +63,7 @@ def solve_padded(
     larger = rebuilt(
         lp,
         c=pad(lp.c, columns),
-        A=np.pad(host_matrix(lp.A), ((0, rows - m), (0, columns - n))),
+        A=np.pad(np.asarray(lp.A) if isinstance(lp.A, jax.Array) else to_scipy(lp.A).toarray(), ((0, rows - m), (0, columns - n))),
         row_lower=pad(lp.row_lower, rows, 0.0 if lp._equalities else -np.inf),
         _row_upper=pad(lp._row_upper, rows, np.inf),
         lower=pad(lp.lower, columns, -np.inf),
@@ -75,22 +77,24 @@ def solve_padded(
     full = jax.device_get(solve_on_host(settings, larger, weights, inputs))
     proof = dataclasses.replace(full.certificate, y=full.certificate.y[:m], ray=full.certificate.ray[:n])
     cut = dataclasses.replace(full, x=full.x[:n], y=full.y[:m], z=full.z[:n], certificate=proof)
-    (device,) = lp.c.devices()
-    return jax.device_put(cut, device if lp.c.committed else None)
+    return beside(lp.c, cut)
 
 
-def host_matrix(A: Any) -> np.ndarray:
-    """A known array or `Sparse`, as a NumPy array."""
-    if isinstance(A, Sparse):
-        return scipy.sparse.coo_array((np.asarray(A.values), A.positions), A.shape).toarray()
-    return np.asarray(A)
+def beside(array: Any, tree: Any) -> Any:
+    """`tree` as JAX arrays, on the device that `array` is tied to, if any."""
+    return jax.device_put(tree, array.sharding if getattr(array, "committed", False) else None)
 
 
 def solve_on_host(settings: Settings, lp: LP, weights: Weights, inputs: Inputs) -> Solution:
     """`driver.drive`, with each of its parts a program of its own."""
+    # Printing from the host keeps callbacks out of the programs, which can then be cached on disk.
+    settings = dataclasses.replace(settings, verbose=False, stepwise=settings.verbose)
     problem, carry = _set_up(settings, lp, weights, inputs)
     while True:
+        steps = int(carry.progress.steps)
         carry, solution, is_open = _proceed(settings, problem, inputs, carry)
+        if settings.stepwise:
+            show_step(int(carry.progress.steps) > steps, steps, carry.verdict.attempt, carry.progress.latest)
         if carry.progress.in_doubt:
             carry = _reconsider(settings, problem, inputs, carry)
         elif not is_open:

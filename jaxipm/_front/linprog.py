@@ -1,109 +1,19 @@
 """`linprog`: SciPy's front door."""
 
-import functools
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.sharding import PartitionSpec
 
 from jaxipm._base.checks import as_numbers, is_traced, seen_anywhere
-from jaxipm._xla.meshes import with_automatic_sharding
-from jaxipm._base.numerics import divide, finite_or_zero
-from jaxipm._base.records import record
+from jaxipm._base.host import numpy_for, on_host
+from jaxipm._front.linprog_result import LinprogResult, result_of
 from jaxipm._front.solve import solve
-from jaxipm._operators.convert import Matrix, as_operator, concatenate, float_type
+from jaxipm._operators.convert import Matrix, concatenate, float_type
 from jaxipm._problem.lp import INFINITY, LP, as_constraints, as_cost, as_limit, with_equalities
-from jaxipm._problem.solution import Solution, Status
 
 _SCIPY_OPTIONS = {"maxiter": "max_steps", "disp": "verbose", "tol": "tol"}
-_MESSAGES = {
-    Status.OPTIMAL: "An optimal solution was found.",
-    Status.MAX_STEPS: "The step limit was reached.",
-    Status.INFEASIBLE: "The problem is infeasible.",
-    Status.UNBOUNDED: "The problem is unbounded.",
-    Status.NUMERICAL_TROUBLE: "The solver could neither reach the tolerance nor prove why not.",
-    Status.INVALID_INPUT: "The data hold a NaN or a misplaced infinity.",
-}
-
-
-@record
-class Constraints:
-    """One group of constraints: how much room each has, and the objective's derivative by it."""
-
-    residual: Array
-    marginals: Array
-
-
-@record
-class LinprogResult:
-    """The result of `linprog`: SciPy's fields, as a pytree. `result["x"]` works too.
-
-    Attributes:
-        x, fun, status, success, nit, message: as in SciPy. `x` is finite even after a failure.
-        slack, con: `b_ub - A_ub x` and `b_eq - A_eq x`.
-        ineqlin, eqlin, lower, upper: each has `residual` and `marginals`.
-        solution: the `Solution` behind them, whose rows are those of `A_ub` and then of `A_eq`.
-
-    Example:
-        >>> res = jaxipm.linprog([-1, -2], A_ub=[[1, 1]], b_ub=[4])
-        >>> print(res.message, res.ineqlin.marginals.round(2))
-        An optimal solution was found. [-2.]
-    """
-
-    ineqlin: Constraints
-    eqlin: Constraints
-    lower: Constraints
-    upper: Constraints
-    solution: Solution
-
-    @property
-    def x(self) -> Array:
-        """The variables, (n,)."""
-        return self.solution.x
-
-    @property
-    def fun(self) -> Array:
-        """The objective."""
-        return self.solution.objective
-
-    @property
-    def status(self) -> Array:
-        """An integer, named by `Status`."""
-        return self.solution.status
-
-    @property
-    def success(self) -> Array:
-        """Whether the status is `OPTIMAL`."""
-        return self.solution.success
-
-    @property
-    def nit(self) -> Array:
-        """The number of steps."""
-        return self.solution.stats.steps
-
-    @property
-    def slack(self) -> Array:
-        """`b_ub - A_ub x`."""
-        return self.ineqlin.residual
-
-    @property
-    def con(self) -> Array:
-        """`b_eq - A_eq x`."""
-        return self.eqlin.residual
-
-    @property
-    def message(self) -> Any:
-        """The status in words, or a nested list of them for a batch. Not available under `jit`."""
-        return np.vectorize(lambda code: _MESSAGES[Status(code)], [object])(self.status).tolist()
-
-    def __getitem__(self, name: str) -> Any:
-        if not isinstance(name, str) or not hasattr(self, name):
-            raise KeyError(name)
-        return getattr(self, name)
 
 
 def linprog(
@@ -127,7 +37,7 @@ def linprog(
         A_ub, b_ub: (k, n) and (k,), or None. A matrix may be dense, sparse or matrix-free.
         A_eq, b_eq: (p, n) and (p,), or None.
         bounds: one `(lower, upper)` pair for all, n pairs, an (n, 2) array, or a
-            `scipy.optimize.Bounds`. None in a pair is no bound, and `bounds=None` is `(0, None)`.
+            `scipy.optimize.Bounds`. None or a known NaN in a pair is no bound, and `bounds=None` is `(0, None)`.
         method: as for `solve`. SciPy's method names are refused.
         options: SciPy's `maxiter`, `disp` and `tol`.
         callback, x0, integrality: refused, with advice.
@@ -145,9 +55,7 @@ def linprog(
     dtype = float_type(c, A_ub, b_ub, A_eq, b_eq, bounds)
     c = as_cost(_squeezed("c", c), dtype)
     n = c.shape[0]
-    lower, upper = _split_bounds(bounds, n)
-    lower = as_limit("bounds", lower, n, -np.inf, dtype)
-    upper = as_limit("bounds", upper, n, np.inf, dtype)
+    lower, upper = _as_bounds(*_split_bounds(bounds, n), n, dtype)
     A_ub, b_ub = _block("A_ub", A_ub, "b_ub", b_ub, n, np.inf, dtype)
     A_eq, b_eq = _block("A_eq", A_eq, "b_eq", b_eq, n, np.nan, dtype)
 
@@ -156,12 +64,11 @@ def linprog(
     elif not b_eq.size:
         lp = LP(c, A_ub, None, b_ub, lower, upper)
     else:
-        row_lower = jnp.concatenate([jnp.full_like(b_ub, -jnp.inf), b_eq])
-        lp = LP(
-            c, concatenate([A_ub, A_eq], 0), row_lower, jnp.concatenate([b_ub, b_eq]), lower, upper
-        )
+        row_lower = numpy_for(b_eq).concatenate([np.full(b_ub.shape, -np.inf, dtype), b_eq])
+        row_upper = numpy_for(b_ub, b_eq).concatenate([b_ub, b_eq])
+        lp = LP(c, concatenate([A_ub, A_eq], 0), row_lower, row_upper, lower, upper)
     solution = solve(lp, method=method, **solve_options)
-    return _compiled_result(lp, solution, b_ub.shape[0], solve_options.get("smoothing"))
+    return result_of(lp, solution, b_ub.shape[0], solve_options.get("smoothing"))
 
 
 def _refuse_unsupported(callback: Any, x0: Any, integrality: Any) -> None:
@@ -202,6 +109,7 @@ def _with_scipy_options(options: Any, own: dict[str, Any]) -> dict[str, Any]:
 def _squeezed(name: str, value: Any) -> Any:
     """SciPy takes a vector as a row, a column or a scalar too."""
     array = as_numbers(name, value, missing=np.inf if name == "b_ub" else np.nan)
+    array = np.asarray(array) if on_host(array) and array.ndim != 1 else array
     return array.reshape(-1) if sum(size != 1 for size in array.shape) <= 1 else array
 
 
@@ -214,6 +122,9 @@ def _split_bounds(bounds: Any, n: int) -> tuple[Any, ...]:
     if bounds is None or (isinstance(bounds, list | tuple) and bounds in ([], (), [[]])):
         return 0.0, None
     if hasattr(bounds, "shape"):
+        bounds = np.asarray(bounds) if on_host(bounds) else bounds
+        if not bounds.size:
+            return 0.0, None
         if bounds.shape in ((2,), (1, 2), (2, 1)):
             return bounds.ravel()[0], bounds.ravel()[1]
         if bounds.shape == (n, 2):
@@ -228,6 +139,10 @@ def _split_bounds(bounds: Any, n: int) -> tuple[Any, ...]:
         ]
         if lengths == [0, 0]:
             return items[0], items[1]
+        if lengths == [0] and np.ndim(items[0]) == 1:
+            return 0.0, None
+        if lengths == [1, 1]:
+            return items[0][0], items[1][0]
         if lengths == [2]:
             return items[0][0], items[0][1]
         if lengths == [2] * n:
@@ -236,6 +151,26 @@ def _split_bounds(bounds: Any, n: int) -> tuple[Any, ...]:
         if len(items) == 2 and set(lengths) <= {0, n}:  # (lower, upper), where either is a vector
             return items[0], items[1]
     raise ValueError(f"bounds must be one (lower, upper) pair, or {n} pairs, one per variable.")
+
+
+def _as_bounds(lower: Any, upper: Any, n: int, dtype: Any) -> tuple[Any, Any]:
+    """As in SciPy, a NaN is no bound, and an infinity of the wrong sign is an infeasible one."""
+    sides = []
+    for side, absent in ((lower, -np.inf), (upper, np.inf)):
+        if side is not None:
+            side = as_numbers("bounds", side, missing=absent)
+            if side.shape not in ((), (n,)):
+                raise ValueError(f"bounds must be one (lower, upper) pair, or {n} pairs.")
+            # A traced NaN more likely comes from a fault, and makes the solve INVALID_INPUT.
+            side = np.where(np.isnan(np.asarray(side)), absent, side) if on_host(side) else side.astype(dtype)
+        sides.append(side)
+    lower, upper = sides
+    xp = numpy_for(sides)
+    empty = (False if lower is None else lower >= INFINITY) | (False if upper is None else upper <= -INFINITY)
+    if (lower is not None and upper is not None) or seen_anywhere(lambda v: v, empty):
+        lower = xp.where(empty, 1.0, -np.inf if lower is None else xp.asarray(lower, dtype))
+        upper = xp.where(empty, 0.0, np.inf if upper is None else xp.asarray(upper, dtype))
+    return as_limit("bounds", lower, n, -np.inf, dtype), as_limit("bounds", upper, n, np.inf, dtype)
 
 
 def _block(
@@ -249,39 +184,3 @@ def _block(
             f"but has shape {vector.shape}."
         )
     return matrix, as_limit(name, vector, matrix.shape[0], absent, dtype)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _compiled_result(
-    lp: LP, solution: Solution, inequalities: int, smoothing: Any
-) -> LinprogResult:
-    return with_automatic_sharding(
-        functools.partial(_result, inequalities), PartitionSpec(), lp, solution, smoothing
-    )
-
-
-def _result(inequalities: int, lp: LP, solution: Solution, smoothing: Any) -> LinprogResult:
-    x, y, z = solution.x, solution.y, solution.z
-    # A failed member has no gradient, here too.
-    room = lp.row_upper - jax.tree.map(finite_or_zero, as_operator(lp.A)).matvec(x)
-    above = jnp.full_like(x, jnp.inf) if lp.lower is None else x - lp.lower
-    below = jnp.full_like(x, jnp.inf) if lp.upper is None else lp.upper - x
-    room, above, below = (
-        jnp.where(solution.success, v, jax.lax.stop_gradient(v)) for v in (room, above, below)
-    )
-    has_lower, has_upper = above < INFINITY / 2, below < INFINITY / 2
-    # z is the sum of both marginals. With smoothing, the farther one is smoothing / distance.
-    shared = jnp.zeros_like(x)
-    if smoothing is not None:
-        boxed = has_lower & has_upper & solution.success
-        shared = divide(
-            jnp.asarray(smoothing, x.dtype), jnp.where(boxed, jnp.maximum(above, below), 0)
-        )
-    k = inequalities
-    return LinprogResult(
-        Constraints(room[:k], y[:k]),
-        Constraints(room[k:], y[k:]),
-        Constraints(above, jnp.where(has_lower & (z >= 0), z, 0) + shared),
-        Constraints(below, jnp.where(has_upper & (z < 0), z, 0) - shared),
-        solution,
-    )

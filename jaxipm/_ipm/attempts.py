@@ -5,7 +5,7 @@ A solve is a sequence of attempts, all by the same step on different data. `_AFT
     WARM      from the user's earlier solution.
     COLD      from the method's own start. Nearly every solve ends here. If the largest costs turn
               out never to be paid, it starts again at the scale of the others.
-    FACE      with smoothing, at no cost: finds the limits that no feasible point can leave.
+    FACE      with smoothing: finds the limits that no feasible, affordable point can leave.
     CENTRE    the whole problem, with no barrier on those limits.
     CONFIRM   without the cost, after a ray was found: a feasible point makes it UNBOUNDED.
     FEASIBLE  without the cost, after a stall: finds a feasible point, or proves there is none.
@@ -22,9 +22,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import by_precision, select
+from jaxipm._base.numerics import by_precision, select, smaller
 from jaxipm._ipm.certificates import farkas_vector, improving_ray
-from jaxipm._ipm.iterate import Sides, sidewise, spread
+from jaxipm._ipm.iterate import Sides, masked, per_block, sidewise, signed, spread
 from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.state import State
 from jaxipm._problem.solution import Status
@@ -87,12 +87,12 @@ def seeks_optimum(attempt: Array) -> Array:
     return _among(attempt, WARM, COLD, CENTRE, RETRY)
 
 
-def variant(problem: Problem, verdict: Verdict) -> Problem:
+def variant(problem: Problem, verdict: Verdict, tol: Array) -> Problem:
     """The problem that the present attempt solves."""
-    return with_limits(with_cost(problem, verdict), verdict)
+    return with_limits(with_cost(problem, verdict, tol), verdict)
 
 
-def with_cost(problem: Problem, verdict: Verdict) -> Problem:
+def with_cost(problem: Problem, verdict: Verdict, tol: Array) -> Problem:
     """The half of `variant` that is worth computing once per attempt."""
     attempt = verdict.attempt
     boost = jnp.where(attempt == RETRY, by_precision(problem.c.dtype, 10.0, 1e4), 1)
@@ -102,7 +102,12 @@ def with_cost(problem: Problem, verdict: Verdict) -> Problem:
         damping=boost * problem.damping,
         forced=tuple(flags & seeks_optimum(attempt) for flags in verdict.forced),
     )
-    return problem.with_cost(keep=~seeks_point(attempt), pull=attempt != FACE)
+    # With no cost at all, x would in time drift so far out that rounding hid its feasibility. A
+    # pull towards the bounds cannot be unbounded. FACE is brief, and must not disturb what can move.
+    pull = per_block(problem, signed(problem, sidewise(lambda s: s.mask.astype(tol.dtype), problem.sides)))[0]
+    if problem.smoothing is not None:
+        pull = jnp.where(attempt == FACE, jnp.where(_priced_out(problem, tol), jnp.sign(problem.c), 0), pull)
+    return problem.with_cost(~seeks_point(attempt), pull * problem.dual_size * problem.columns.per_scale)
 
 
 def with_limits(problem: Problem, verdict: Verdict) -> Problem:
@@ -141,6 +146,8 @@ def review(
     attempt, warm = old.attempt, old.attempt == WARM
     enough = jnp.where(attempt == FACE, _FACE_ACCURACY * tol, tol)
     found_point = seeks_point(attempt) & (state.errors[0] <= enough)
+    if problem.smoothing is not None:
+        found_point &= (attempt != FACE) | _only_usable(problem, state, tol)
     stalled &= ~found_point
 
     candidate = [v - jnp.where(by_change, past, 0) for v, past in zip(state.point[:2], old.reviewed, strict=True)]
@@ -209,7 +216,19 @@ def _forced(problem: Problem, state: State, tol: Array) -> Sides:
     """At no cost the method heads for the middle of the feasible set. What is 0 there always is."""
     scales = spread(problem, problem.columns.scale, problem.rows.scale)
     least = _FORCED * tol * problem.primal_size
-    return sidewise(lambda t, scale: t < least * scale, state.point.t, scales)
+    return sidewise(lambda t, scale: t < least * scale, masked(problem, state.point.t, jnp.inf), scales)
+
+
+def _priced_out(problem: Problem, tol: Array) -> Array:
+    """(n,) whether smoothing / cost, the most that a variable leaves its bound, is as good as 0."""
+    least = _FORCED * tol * problem.primal_size * problem.columns.scale
+    return problem.held_by_cost & (jnp.abs(problem.c) * least > problem.smoothing)
+
+
+def _only_usable(problem: Problem, state: State, tol: Array) -> Array:
+    """Whether every variable that is priced out has come to its bound."""
+    at_a_bound = per_block(problem, sidewise(lambda flags: flags.astype(tol.dtype), _forced(problem, state, tol)))[0]
+    return ~_any(jnp.where(_priced_out(problem, tol), problem.columns.where_pinned(0.0, 1 - smaller(at_a_bound, 1)), 0))
 
 
 def _price_gap(problem: Problem) -> float:

@@ -68,10 +68,12 @@ def begin(settings: Settings, problem: Problem, inputs: Inputs) -> Carry:
     status = jnp.where(inputs.max_steps > 0, jnp.int32(RUNNING), int(Status.MAX_STEPS))
     status = jnp.where(problem.crossed, int(Status.INFEASIBLE), status)
     status = jnp.where(valid, status, int(Status.INVALID_INPUT))
-    state, zero, history = blank_state(problem), jnp.int32(0), None
-    if (length := settings.history_length) is not None:
-        floats = [jnp.zeros(length, state.x.dtype)] * 7
-        history = StepInfo(*floats, jnp.zeros(length, jnp.int32))  # type: ignore[call-arg]
+    state, zero, length = blank_state(problem), jnp.int32(0), settings.history_length
+
+    def no_steps(*shape: int) -> StepInfo:
+        floats = [jnp.zeros(shape, state.x.dtype)] * 7
+        return StepInfo(*floats, jnp.zeros(shape, jnp.int32))  # type: ignore[call-arg]
+
     progress = Progress(
         status=status,
         state=state,
@@ -82,9 +84,12 @@ def begin(settings: Settings, problem: Problem, inputs: Inputs) -> Carry:
         steps_left=jnp.asarray(inputs.max_steps),
         steps=zero,
         inner_steps=zero,
-        history=history,
+        history=None if length is None else no_steps(length),
+        latest=no_steps() if settings.stepwise else None,
     )
-    verdict = Verdict.none_yet(problem, COLD if inputs.warm_start is None else WARM)
+    # A warm start of NaNs is none, so that one program can serve with and without.
+    warm = inputs.warm_start is not None and jnp.isfinite(inputs.warm_start[0][0])
+    verdict = Verdict.none_yet(problem, jnp.where(warm, WARM, COLD))
     return Carry(progress, verdict, jnp.array(True))
 
 
@@ -92,9 +97,10 @@ def proceed(settings: Settings, problem: Problem, inputs: Inputs, carry: Carry) 
     """Start the attempt if it is new, and step until a review is needed or all members have ended."""
 
     def goes_on(now: Progress) -> Array:
-        return any_member(now.status == RUNNING) & ~any_member(now.in_doubt)
+        paused = now.in_doubt | (settings.stepwise and now.steps > carry.progress.steps)
+        return any_member(now.status == RUNNING) & ~any_member(paused)
 
-    problem = with_cost(problem, carry.verdict)
+    problem = with_cost(problem, carry.verdict, inputs.tol)
     step = functools.partial(take_step, settings, problem, inputs, carry.verdict)
     progress = lax.while_loop(goes_on, step, _started(settings, problem, inputs, carry))
     return Carry(progress, carry.verdict, jnp.zeros_like(carry.fresh))
@@ -104,7 +110,7 @@ def reconsider(settings: Settings, problem: Problem, inputs: Inputs, carry: Carr
     """Allow for rounding, look for a proof, and pick the next attempt."""
     now, verdict, tol = carry.progress, carry.verdict, inputs.tol
     state, warm = now.state, verdict.attempt == WARM
-    lifted = errors_after_rounding(variant(problem, verdict), state)
+    lifted = errors_after_rounding(variant(problem, verdict, tol), state)
     allowed = (state.errors[2] <= tol) | seeks_point(verdict.attempt)
     state = state._replace(errors=jnp.where(allowed, lifted, state.errors))
     judged, finished = judge(
@@ -160,7 +166,7 @@ def _started(settings: Settings, problem: Problem, inputs: Inputs, carry: Carry)
     if settings.method != SEARCH:
         point = select(seeks_optimum(attempt), point, SEARCH._start(current, magnify))
     if inputs.warm_start is not None:
-        point = select(first, warm_start(problem, *inputs.warm_start), point)
+        point = select(first & (attempt == WARM), warm_start(problem, *inputs.warm_start), point)
     elif inputs.start is not None:
         point = select(first, given_start(problem, *inputs.start)[0], point)
     state = settings.method._begin(current, select(fresh, point, now.state.point))

@@ -33,7 +33,7 @@ from jaxipm._linear import system
 from jaxipm._linear.system import Accuracy, Answer, LinearSolver, Stage
 from jaxipm._xla.control import stored
 
-# A free value may grow by this factor in one step, counting from this share of the largest value.
+# A free value may grow by this factor in one step, counting from this share of a typical value.
 _REACH, _LEAST_SHARE = 10.0, 3e-3
 
 
@@ -103,11 +103,14 @@ class Linearisation(NamedTuple):
         ) -> Array:
             if not eliminated:
                 return mu * epsilon(dtype) / size**2 * per_unit**2
-            reach = _REACH * (value + _LEAST_SHARE * size * unit)
+            reach = _REACH * (smaller(value, most * unit) + _LEAST_SHARE * most * unit)
             product = jnp.where(weight > 0, least_product * mu, mu)
             return larger(stored(problem.damping * price / size) * per_unit**2, product / reach**2)
 
         tall = problem.matrix.tall
+        # The reach stops growing at the size of the data. On an unbounded set of optima, a value
+        # would otherwise drift so far out that its weight hid all others in the factor.
+        most = problem.dual_size if tall else problem.primal_size
         # A value near 0 may well move as far as its nearer bound, if that is of ordinary size.
         x, (lower, upper) = self.point.x, problem.columns.limits
         room = smaller(x - lower, upper - x)

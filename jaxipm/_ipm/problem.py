@@ -233,17 +233,9 @@ class Problem:
         """The (n,) vector whose product with x is the objective, less its offset."""
         return self.gradient(x / 2)
 
-    def with_cost(self, keep: Array, pull: Array) -> "Problem":
-        """The problem without its cost, unless `keep` is set.
-
-        In its place comes a `pull` towards the bounds, which cannot be unbounded. With no cost at
-        all, x would in time drift so far out that rounding hid its feasibility.
-        """
-        towards = sum(
-            jnp.where(side.mask, side.sign * self.columns.per_scale, 0)
-            for side in self.sides[: self.column_sides]
-        )
-        c = jnp.where(keep, self.c, towards * jnp.where(pull, self.dual_size, 0))
+    def with_cost(self, keep: Array, otherwise: Array) -> "Problem":
+        """The problem with another (n,) cost and no smoothing or ridge, unless `keep` is set."""
+        c = jnp.where(keep, self.c, otherwise)
         per_cost = _per_cost(c, self.dual_size, self.columns, self.largest_cost)
         return dataclasses.replace(self._with_weights(keep), c=c, per_cost=per_cost)
 

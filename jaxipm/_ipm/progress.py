@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import select
+from jaxipm._base.numerics import epsilon, select
 from jaxipm._base.records import options
 from jaxipm._ipm.attempts import RUNNING, Verdict, needs_review, seeks_optimum, with_limits
 from jaxipm._ipm.method import Method, Move, describe
@@ -36,6 +36,7 @@ class Settings:
     verbose: bool = False
     vertex: bool = False
     tight: bool = False  # go on from the smoothed point to the optimum
+    stepwise: bool = False  # pause after every step
 
 
 class Inputs(NamedTuple):
@@ -61,6 +62,7 @@ class Progress(NamedTuple):
     steps: Array
     inner_steps: Array
     history: StepInfo | None
+    latest: StepInfo | None  # if `stepwise`
 
 
 def take_step(
@@ -92,10 +94,17 @@ def take_step(
         steps=old.steps + counted,
         inner_steps=old.inner_steps + counted * info.inner_steps,
         history=old.history and jax.tree.map(logged, old.history, info),
+        latest=old.latest and info,
     )
-    new, finished = judge(settings.method, problem, verdict, _keep_count(current, new, tol), tol, running)
     primal, dual, gap = move.state.errors
-    only_rounding = (gap <= tol) & (jnp.maximum(primal, dual) > tol)
+    # Rounding may be all that is left of a residual. It may also hide an error in a smoothed point.
+    blurred = jnp.zeros_like(running)
+    if current.smoothing is not None:
+        noise = epsilon(tol.dtype) * move.state.sizes[1]
+        blurred = (gap <= tol) & (current.smoothing > 0) & (noise > tol * current.dual_size)
+    only_rounding = blurred | ((gap <= tol) & (jnp.maximum(primal, dual) > tol))
+    new = _keep_count(current, new, tol)
+    new, finished = judge(settings.method, problem, verdict, new, tol, running & ~blurred)
     troubled = only_rounding | (new.idle_steps > 1) | (new.steps_left <= 0)
     in_doubt = running & ~finished & (troubled | needs_review(problem, verdict, move.state))
     return new._replace(in_doubt=in_doubt)

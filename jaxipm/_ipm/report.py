@@ -1,5 +1,7 @@
 """The live step table of `verbose=True`."""
 
+from typing import Any
+
 import jax
 from jax import Array
 
@@ -19,10 +21,11 @@ _NOTES = {
 
 def report_step(running: Array, steps_before: Array, attempt: Array, info: StepInfo) -> None:
     """Print one line. A finished member of a batch is not `running`, and prints nothing."""
-    jax.debug.callback(_show, running, steps_before, attempt, info)
+    jax.debug.callback(show_step, running, steps_before, attempt, info)
 
 
-def _show(running: Array, steps_before: Array, attempt: Array, info: StepInfo) -> None:
+def show_step(running: Any, steps_before: Any, attempt: Any, info: StepInfo) -> None:
+    """`report_step`, for values that are known."""
     if not running:
         return
     step, v = int(steps_before) + 1, jax.tree.map(lambda value: value.item(), jax.device_get(info))

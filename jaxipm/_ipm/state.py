@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import by_precision, smaller
+from jaxipm._base.numerics import by_precision, epsilon, smaller
 from jaxipm._xla.control import stored
-from jaxipm._xla.reductions import reduce_all
+from jaxipm._xla.reductions import largest, reduce_all
 from jaxipm._ipm.iterate import (
     Iterate,
     Residuals,
@@ -186,7 +186,13 @@ def errors_after_rounding(problem: Problem, state: State) -> Array:
             [jnp.abs(state.residuals.dual) / dual],
         ],
     )
-    return jnp.stack([*errors, state.errors[2]])
+    gap = state.errors[2]
+    if problem.smoothing is not None:
+        # x follows c - A'y as it was rounded, which no residual shows.
+        own = _yardsticks(problem, state.point, Ax)[1]
+        hidden = largest(epsilon(Ax.dtype) / _MOST_LIFT * terms[1] / share / own)
+        gap = jnp.where(problem.smoothing > 0, jnp.maximum(gap, hidden), gap)
+    return jnp.stack([*errors, gap])
 
 
 def _yardsticks(

@@ -10,11 +10,12 @@ import scipy.sparse
 from jax import Array
 from jax.experimental.sparse import BCOO, BCSR
 
-from jaxipm._base.checks import as_numbers, is_traced, require_finite
+from jaxipm._base.checks import as_numbers, is_traced, not_finite, require_finite
 from jaxipm._base.host import numpy_for, on_host, to_device
 from jaxipm._operators.base import Operator
 from jaxipm._operators.dense import Dense
 from jaxipm._operators.matrix_free import MatrixFree, Products
+from jaxipm._operators.signed_pair import SignedPair
 from jaxipm._operators.sparse import Sparse
 
 Matrix = Array | Operator
@@ -61,6 +62,8 @@ def as_matrix(name: str, A: Any, dtype: Any) -> Matrix:
         return _from_bcoo(name, A, dtype)
     if is_sparse:
         entries = A.tocoo()
+        for k in np.flatnonzero(~np.isfinite(entries.data))[:1]:
+            raise not_finite(name, (entries.row[k], entries.col[k]), entries.dtype)
         values = as_floats(name, entries.data, dtype)
         return Sparse.from_entries(values, entries.row, entries.col, entries.shape)
     return matrix
@@ -69,6 +72,16 @@ def as_matrix(name: str, A: Any, dtype: Any) -> Matrix:
 def as_operator(A: Matrix) -> Operator:
     """Wrap a plain array."""
     return A if isinstance(A, Operator) else Dense(A)
+
+
+def to_scipy(A: Matrix) -> Any:
+    """A known matrix as a SciPy array, with no entry twice."""
+    if isinstance(A, SignedPair):
+        Z, k = to_scipy(A.distinct).tocsc(), A.pairs
+        return scipy.sparse.hstack([Z[:, :k], A.sign * Z[:, :k], Z[:, k:]], "csr")
+    if isinstance(A, Sparse):
+        return scipy.sparse.csr_array((np.asarray(A.values), A.positions), A.shape)
+    return scipy.sparse.csr_array(np.asarray(A))
 
 
 def scale_rows(A: Matrix, factors: Array) -> Matrix:

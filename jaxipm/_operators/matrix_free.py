@@ -44,7 +44,7 @@ class MatrixFree:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Program:
+class Program:
     """A traced function whose arrays are arguments. Equal sources share their compiled solves."""
 
     source: Callable
@@ -53,11 +53,11 @@ class _Program:
 
 
 @record
-class _Product:
+class Product:
     """One of the two functions. The arrays it uses are leaves, which `vmap` and `grad` can see."""
 
     closed_over: list
-    program: _Program = static()
+    program: Program = static()
 
     def __call__(self, v: Array, args: tuple) -> Array:
         inputs = jax.tree.leaves((v, args))
@@ -68,8 +68,8 @@ class _Product:
 class Products(Operator):
     """The operator behind a `MatrixFree`. With `squares` set it stands for the squared entries."""
 
-    forward: _Product
-    backward: _Product
+    forward: Product
+    backward: Product
     args: tuple
     size: tuple[int, int] = static()
     float_type: Any = static()
@@ -85,7 +85,7 @@ class Products(Operator):
         m, n = map(int, A.shape)
         args = jax.tree.map(jnp.asarray, tuple(A.args))
 
-        def product(label: str, function: Callable, size_in: int, size_out: int) -> _Product:
+        def product(label: str, function: Callable, size_in: int, size_out: int) -> Product:
             try:
                 # A plain `@` in the function would run in bfloat16 on a TPU.
                 with jax.default_matmul_precision("highest"):
@@ -98,8 +98,9 @@ class Products(Operator):
                 ) from error
             if (shape := traced.out_avals[0].shape) != (size_out,):
                 raise ValueError(f"{name}.{label} must return shape ({size_out},), not {shape}.")
-            program = _Program(function, tuple(traced.in_avals), traced.jaxpr)
-            return _Product([jnp.asarray(const) for const in traced.consts], program)
+            signature = tuple((v.shape, str(v.dtype), v.weak_type) for v in traced.in_avals)
+            program = Program(function, signature, traced.jaxpr)
+            return Product([jnp.asarray(const) for const in traced.consts], program)
 
         forward, backward = product("matvec", A.matvec, n, m), product("rmatvec", A.rmatvec, m, n)
         return cls(forward, backward, args, (m, n), jnp.dtype(dtype))

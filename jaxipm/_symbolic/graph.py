@@ -28,7 +28,7 @@ def dense_columns(lengths: ndarray, rows: int) -> tuple[ndarray, float]:
     kept = np.arange(length.size, dtype=float)
     pairs = np.cumsum(length[::-1] ** 2 / 2)[::-1]
     # The longest column left makes a clique. The kept ones fill their rows of the factor.
-    cost = pairs + length**3 / 6 + kept * rows * (kept / 2 + length) + kept**3 / 6
+    cost = pairs + length**3 / 6 + kept * rows * (kept / 2 + lengths.sum() / max(rows, 1)) + kept**3 / 6
     best = int(np.argmin(cost[: np.count_nonzero(length >= _LEAST_DENSE) + 1]))
     return np.sort(order[:best]), float(cost[best])
 

@@ -1,23 +1,20 @@
-"""jaxipm as a CVXPY solver. Needs the extra `cvxpy`."""
+"""jaxipm as a CVXPY solver."""
 
 import time
 from typing import Any
 
 import jax
 import numpy as np
+from cvxpy import settings
+from cvxpy.reductions.solution import Solution, failure_solution
+from cvxpy.reductions.solvers import utilities
+from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 
-from jaxipm._base.extras import require_extra
+from jaxipm._front.options import Options
 from jaxipm._front.solve import solve
+from jaxipm._problem import solution as ours
 from jaxipm._problem.lp import LP
 from jaxipm._problem.solution import Status
-
-with require_extra("cvxpy"):
-    from cvxpy import settings
-    from cvxpy.reductions.solution import Solution, failure_solution
-    from cvxpy.reductions.solvers import utilities
-    from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
-
-__all__ = ["JAXIPM"]
 
 _STATUSES = {
     Status.OPTIMAL: settings.OPTIMAL,
@@ -30,7 +27,11 @@ _STATUSES = {
 class JAXIPM(ConicSolver):
     """Solves CVXPY's linear programs, in float64 whatever JAX's setting.
 
-    Further arguments of `problem.solve` go to `jaxipm.solve`, such as `tol` or `key`.
+    A problem that is solved again starts from its last solution, unless `warm_start=False`. New
+    values of its parameters compile nothing.
+
+    Args:
+        **options: any option of `jaxipm.solve`. Further arguments of `problem.solve` override them.
 
     Example:
         >>> import cvxpy as cp
@@ -42,6 +43,21 @@ class JAXIPM(ConicSolver):
 
     MIP_CAPABLE = False
     BOUNDED_VARIABLES = True
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__()
+        Options.of(**options)
+        self.options = options
+
+    def __eq__(self, other: object) -> bool:
+        # CVXPY keeps its work on a problem, and the last solution, only while the solver is equal.
+        if type(other) is not type(self) or self.options.keys() != other.options.keys():
+            return False
+        pairs = ((value, other.options[name]) for name, value in self.options.items())
+        return all(a is b or (not hasattr(a, "shape") and (a == b) is True) for a, b in pairs)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
 
     def name(self) -> str:
         """CVXPY's name for the solver."""
@@ -67,18 +83,27 @@ class JAXIPM(ConicSolver):
     ) -> dict[str, Any]:
         """Solve `A x + s = b`, where s is zero on the first rows and nonnegative on the rest."""
         b, equalities = data[settings.B], data[self.DIMS].zero
-        options = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
+        options = {"verbose": bool(verbose)} | self.options | solver_opts
+        options.pop("use_quad_obj", None)
+        # With its zeros, so that the pattern is the same for all values of the parameters.
+        A = data[settings.A]
+        if (program := data.get(settings.PARAM_PROB)) is not None and program.parameters:
+            A = -program.apply_parameters(keep_zeros=True)[2]
+        cache = {} if solver_cache is None else solver_cache
+        if options.get("start") is None and options.get("warm_start") is None:
+            options["warm_start"] = _start(cache.get(self.name()) if warm_start else None, A.shape)
         began = time.perf_counter()
         with jax.enable_x64(True):
             lp = LP(
                 data[settings.C],
-                data[settings.A],
+                A,
                 np.where(np.arange(b.size) < equalities, b, -np.inf),
                 b,
                 data.get(settings.LOWER_BOUNDS),
                 data.get(settings.UPPER_BOUNDS),
             )
-            solution = jax.device_get(solve(lp, verbose=bool(verbose), **options))
+            solution = jax.device_get(solve(lp, **options))
+        cache[self.name()] = solution
         return {"solution": solution, "seconds": time.perf_counter() - began}
 
     def invert(self, result: dict[str, Any], inverse_data: Any) -> Any:
@@ -102,3 +127,11 @@ class JAXIPM(ConicSolver):
         return Solution(
             status, value, {inverse_data[self.VAR_ID]: np.array(solution.x)}, duals, attributes
         )
+
+
+def _start(last: Any, shape: tuple[int, int]) -> ours.Solution:
+    """The last solution if it is of use. NaNs start cold, in the same compiled program."""
+    if last is not None and last.success and (last.y.size, last.x.size) == shape:
+        return last
+    unused: Any = None
+    return ours.Solution(np.full(shape[1], np.nan), np.full(shape[0], np.nan), *[unused] * 6)  # type: ignore[arg-type]

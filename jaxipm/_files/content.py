@@ -1,0 +1,121 @@
+"""What a reader collects from a file, in either format."""
+
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+
+from jaxipm._problem.lp import INFINITY, LP
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|[+-]?inf(inity)?", re.I | re.A)
+_NOT_PLAIN = re.compile(r"[^-+.0-9eE]")
+_NOTES_PER_KIND = 3
+
+
+class LineError(ValueError):
+    """A fault in one line. The file may yet make sense in another layout."""
+
+    def __init__(self, line: int, cause: str) -> None:
+        super().__init__(f"line {line}: {cause}")
+        self.line = line
+
+
+def not_an_lp(line: int, what: str) -> ValueError:
+    """The error for content that no layout makes linear."""
+    return ValueError(f"line {line} holds {what}, so this is not an LP")
+
+
+def is_number(token: str) -> bool:
+    """Whether `token` is a number as the formats spell one: with E or D, or infinite."""
+    return bool(_NUMBER.fullmatch(token))
+
+
+def number(token: str, line: int) -> float:
+    """One number."""
+    if token.isascii() and token.replace(".", "", 1).isdigit():
+        return float(token)
+    if not is_number(token):
+        raise LineError(line, f"{token!r} is not a number")
+    return float(token.lower().replace("d", "e"))
+
+
+def numbers(tokens: Sequence[str], lines: Sequence[int]) -> np.ndarray:
+    """Many numbers. Python's `float` is fast, but would also take "nan" and "1_0"."""
+    try:
+        if not _NOT_PLAIN.search("".join(tokens)):
+            return np.fromiter(map(float, tokens), float, len(tokens))
+    except ValueError:
+        pass
+    return np.array(list(map(number, tokens, lines)), float)
+
+
+class Content:
+    """A problem by names. Row -1 is the objective."""
+
+    def __init__(self) -> None:
+        self.maximize, self.offset = False, 0.0
+        self.row_names: list[str] = []
+        self.columns: dict[str, int] = {}
+        self.integers: set[int] = set()
+        # Each maps an index to its limit and to the line that set it.
+        self.lower: dict[int, tuple[float, int]] = {}
+        self.upper: dict[int, tuple[float, int]] = {}
+        self.row_lower, self.row_upper, self.row_lines = np.zeros(0), np.zeros(0), np.zeros(0, int)
+        self.entries = np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0, int)
+        self._notes: dict[str, list[str]] = {}
+
+    def note(self, kind: str, line: int, cause: str) -> None:
+        """Something that the user should hear of, if this reading of the file stands."""
+        self._notes.setdefault(kind, []).append(f"line {line}: {cause}")
+
+    def notes(self) -> list[str]:
+        """The first few notes of each kind."""
+        shown = []
+        for notes in self._notes.values():
+            more = len(notes) - _NOTES_PER_KIND
+            shown += notes[:_NOTES_PER_KIND]
+            shown[-1] += f", and likewise in {more} more places" if more > 0 else ""
+        return shown
+
+    def problem(self) -> LP:
+        """Check the numbers and build the LP. Entries in one place add up."""
+        (rows, cols, values, lines), names = self.entries, list(self.columns)
+        if not names:
+            raise ValueError("it has no variables")
+        for k in np.flatnonzero(np.isinf(values))[:1]:
+            row = "the objective" if rows[k] < 0 else f"row {self.row_names[rows[k]]!r}"
+            raise LineError(lines[k], f"the coefficient of {names[cols[k]]!r} in {row} is infinite")
+        lower, upper = self._bounds(self.lower, 0.0), self._bounds(self.upper, math.inf)
+        for j in np.flatnonzero(upper < 0).tolist():
+            if j not in self.lower:
+                self.note(
+                    "negative",
+                    self.upper[j][1],
+                    f"{names[j]!r} has a negative upper bound and no lower one. Its lower bound "
+                    "stays 0, which is infeasible, though some readers remove it",
+                )
+        for limits, wrong in ((self.lower, lower >= INFINITY), (self.upper, upper <= -INFINITY)):
+            for j in np.flatnonzero(wrong)[:1].tolist():
+                raise LineError(limits[j][1], f"no value of {names[j]!r} meets this infinite bound")
+        met = (self.row_lower < INFINITY) & (self.row_upper > -INFINITY)
+        for i in np.flatnonzero(~met)[:1]:
+            cause = f"no value of row {self.row_names[i]!r} meets this infinite limit"
+            raise LineError(self.row_lines[i], cause)
+        real = rows >= 0
+        shape = len(self.row_names), len(names)
+        A = scipy.sparse.csc_array((values[real], (rows[real], cols[real])), shape)
+        A.eliminate_zeros()
+        c = np.bincount(cols[~real], values[~real], len(names)).astype(float)
+        limits = (self.row_lower, self.row_upper, lower, upper)
+        return LP(c, A, *map(_infinite_if_huge, limits), self.offset, self.maximize)  # type: ignore[call-arg]
+
+    def _bounds(self, given: dict[int, tuple[float, int]], default: float) -> np.ndarray:
+        bounds = np.full(len(self.columns), default)
+        bounds[list(given)] = [value for value, _ in given.values()]
+        return bounds
+
+
+def _infinite_if_huge(limits: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(limits) >= INFINITY, np.copysign(np.inf, limits), limits)

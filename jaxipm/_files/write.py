@@ -1,0 +1,220 @@
+"""`write`: an LP to a file that other solvers read."""
+
+import bz2
+import gzip
+import os
+import re
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from jaxipm._base.checks import is_traced
+from jaxipm._files import lp_format, mps_layout
+from jaxipm._files.read import LPFile
+from jaxipm._operators.convert import to_scipy
+from jaxipm._problem.lp import INFINITY, LP, require_lp
+
+_PACKERS: dict[str, Callable[[bytes], bytes]] = {".gz": gzip.compress, ".bz2": bz2.compress}
+_LP_WORDS = {word for header in lp_format.SECTIONS for word in header.split()} | {"free"}
+_TERMS_PER_LINE = 4
+
+
+class _Numbers(NamedTuple):
+    """An LP in float64, with every limit written out."""
+
+    c: list[float]
+    A: Any
+    row_limits: list[tuple[float, float]]
+    bounds: list[tuple[float, float]]
+    offset: float
+    maximize: bool
+
+
+def write(
+    lp: LP | LPFile,
+    path: str | os.PathLike,
+    *,
+    row_names: Sequence[str] | None = None,
+    column_names: Sequence[str] | None = None,
+) -> None:
+    """Write a problem as free MPS or in CPLEX's LP format, by the ending of `path`.
+
+    Every number keeps all its digits. A name that the format cannot hold is changed, with a
+    warning. The LP format has no row with two limits, so such a row becomes two.
+
+    Args:
+        lp: an `LP`, or what `read` returned, whose names are then the default.
+        path: ends in `.mps` or `.lp`, and then perhaps `.gz` or `.bz2`.
+        row_names, column_names: m and n strings. By default `r0, r1, ...` and `x0, x1, ...`.
+
+    Example:
+        >>> lp = jaxipm.LP.standard(A=[[1, 1]], b=[1], c=[1, 2])
+        >>> jaxipm.write(lp, path, column_names=["tea", "coffee"])
+        >>> jaxipm.read(path).column_names
+        ('tea', 'coffee')
+    """
+    if isinstance(lp, LPFile):
+        row_names = lp.row_names if row_names is None else row_names
+        column_names = lp.column_names if column_names is None else column_names
+        lp = lp.lp
+    require_lp(lp)
+    path = Path(path)
+    pack = _PACKERS.get(path.suffix.lower())
+    suffix = (path.with_suffix("") if pack else path).suffix.lower()
+    if suffix not in (".mps", ".lp"):
+        raise ValueError(f"path must end in .mps or .lp, and then perhaps .gz or .bz2, not {path}.")
+    lines, legal = (_mps_lines, _mps_name) if suffix == ".mps" else (_lp_lines, _lp_name)
+    rows = _names("row_names", row_names, "r", lp.shape[0], legal)
+    columns = _names("column_names", column_names, "x", lp.shape[1], legal)
+    data = "\n".join([*lines(_numbers(lp), rows, columns), ""]).encode()
+    _replace(path, pack(data) if pack else data)
+
+
+def _numbers(lp: LP) -> _Numbers:
+    if is_traced(lp):
+        raise ValueError("lp is traced, so its numbers are not known. Call write outside jit.")
+
+    def pairs(lower: Any, upper: Any, count: int) -> list[tuple[float, float]]:
+        sides = [
+            np.full(count, absent) if v is None else np.asarray(v, float)
+            for v, absent in ((lower, -np.inf), (upper, np.inf))
+        ]
+        if not ((sides[0] < INFINITY) & (sides[1] > -INFINITY)).all():
+            raise ValueError("lp has a limit that is NaN, or an infinity that no point can meet.")
+        sides = [np.where(np.abs(v) >= INFINITY, np.copysign(np.inf, v), v).tolist() for v in sides]
+        return list(zip(*sides, strict=True))
+
+    (m, n), A, c = lp.shape, to_scipy(lp.A).astype(float), np.asarray(lp.c, float)
+    if not np.isfinite(np.concatenate([A.data, c, [lp.offset]])).all():
+        raise ValueError("lp has a cost or an entry of A that is NaN or infinite.")
+    rows, bounds = pairs(lp.row_lower, lp.row_upper, m), pairs(lp.lower, lp.upper, n)
+    return _Numbers(c.tolist(), A, rows, bounds, float(lp.offset), lp.maximize)
+
+
+def _names(
+    argument: str, given: Sequence[str] | None, prefix: str, count: int, legal: Callable[[str], str]
+) -> list[str]:
+    if given is None:
+        return [f"{prefix}{k}" for k in range(count)]
+    if isinstance(given, str) or len(given) != count or not all(isinstance(v, str) for v in given):
+        raise ValueError(f"{argument} must be {count} strings.")
+    taken, used = set(given), set()
+    names = [v if legal(v) == v and not (v in used or used.add(v)) else "" for v in given]  # type: ignore[func-returns-value]
+    changed = [k for k, name in enumerate(names) if not name]
+    for k in changed:
+        names[k] = _unused(legal(given[k]), taken)
+    if changed:
+        warnings.warn(
+            f"{len(changed)} of {argument} are repeated or not allowed in this format. For "
+            f"instance, {given[changed[0]]!r} is written as {names[changed[0]]!r}.",
+            stacklevel=3,
+        )
+    return names
+
+
+def _unused(name: str, taken: set[str]) -> str:
+    """`name`, or a name like it, which then counts as taken."""
+    while name in taken:
+        name = f"{name}_{len(taken)}"
+    taken.add(name)
+    return name
+
+
+def _mps_name(name: str) -> str:
+    name = "".join(c if c.isprintable() and not c.isspace() else "_" for c in name)
+    reserved = name.strip("'\"").upper() in mps_layout.KEYWORDS | {"MARKER", ""}
+    return "_" + name if reserved or name[0] in "*$" else name
+
+
+def _lp_name(name: str) -> str:
+    name = name.translate({ord("["): "(", ord("]"): ")"})
+    name = re.sub(r"[^\w!#$%&(),.?@{}~]", "_", name)[:240]
+    reserved = name.lower() in _LP_WORDS or re.match(r"$|[\d.]|inf|nan", name, re.I)
+    return "_" + name if reserved else name
+
+
+def _mps_lines(lp: _Numbers, rows: list[str], columns: list[str]) -> Iterator[str]:
+    taken = {*rows, *columns}
+    cost, vector = _unused("cost", taken), _unused("set", taken)
+    forms = [_mps_row(name, *limits) for name, limits in zip(rows, lp.row_limits, strict=True)]
+    yield from ["NAME jaxipm", *(["OBJSENSE", " MAX"] if lp.maximize else []), "ROWS", f" N {cost}"]
+    yield from (f" {kind} {name}" for name, (kind, _, _) in zip(rows, forms, strict=True))
+    yield "COLUMNS"
+    for name, price, entries in zip(columns, lp.c, _lines_of(lp.A.tocsc()), strict=True):
+        yield f" {name} {cost} {price!r}"
+        yield from (f" {name} {rows[i]} {value!r}" for i, value in entries)
+    yield from ["RHS", *([f" {vector} {cost} {-lp.offset!r}"] if lp.offset else [])]
+    yield from (f" {vector} {name} {v!r}" for name, (_, v, _) in zip(rows, forms, strict=True) if v)
+    yield "RANGES"
+    yield from (f" {vector} {name} {v!r}" for name, (_, _, v) in zip(rows, forms, strict=True) if v)
+    yield "BOUNDS"
+    for name, (lower, upper) in zip(columns, lp.bounds, strict=True):
+        if lower == -np.inf:
+            yield f" {'FR' if upper == np.inf else 'MI'} {vector} {name}"
+        elif lower != 0 or upper <= 0:
+            yield f" {'FX' if lower == upper else 'LO'} {vector} {name} {lower!r}"
+        if upper not in (np.inf, lower):
+            yield f" UP {vector} {name} {upper!r}"
+    yield "ENDATA"
+
+
+def _mps_row(name: str, lower: float, upper: float) -> tuple[str, float, float]:
+    """The type, the right-hand side and the range. A row of type N would be dropped."""
+    if lower > upper:
+        raise ValueError(f"Row {name!r} has crossed limits, which MPS cannot hold. Write an .lp file.")
+    if lower == upper:
+        return "E", lower, 0.0
+    if upper == np.inf or lower == -np.inf:
+        return ("G", max(lower, -1e30), 0.0) if upper == np.inf else ("L", upper, 0.0)
+    # The other limit is a sum, which is most exact if it starts from the smaller of the two.
+    return ("G", lower, upper - lower) if abs(lower) <= abs(upper) else ("L", upper, upper - lower)
+
+
+def _lp_lines(lp: _Numbers, rows: list[str], columns: list[str]) -> Iterator[str]:
+    def total(entries: Any) -> str:
+        terms = [f"{'-' if value < 0 else '+'} {abs(value)!r} {columns[j]}" for j, value in entries]
+        parts = range(0, len(terms), _TERMS_PER_LINE)
+        return "\n  ".join(" ".join(terms[k : k + _TERMS_PER_LINE]) for k in parts)
+
+    # The objective lists every variable, which fixes their order.
+    taken, constant = set(rows), f" {'-' if lp.offset < 0 else '+'} {abs(lp.offset)!r}"
+    yield "Maximize" if lp.maximize else "Minimize"
+    yield f" {_unused('cost', taken)}: {total(enumerate(lp.c))}{constant if lp.offset else ''}"
+    yield "Subject To"
+    for name, (lower, upper), entries in zip(rows, lp.row_limits, _lines_of(lp.A.tocsr()), strict=True):
+        terms = total(entries or [(0, 0.0)])
+        if lower == upper:
+            yield f" {name}: {terms} = {lower!r}"
+        elif upper == np.inf:
+            yield f" {name}: {terms} >= {max(lower, -1e30)!r}"
+        else:
+            yield f" {name}: {terms} <= {upper!r}"
+            if lower > -np.inf:
+                yield f" {_unused(name + '_low', taken)}: {terms} >= {lower!r}"
+    yield "Bounds"
+    for name, (lower, upper) in zip(columns, lp.bounds, strict=True):
+        if (lower, upper) != (0, np.inf):
+            yield f" {lower!r} <= {name} <= {'+inf' if upper == np.inf else repr(upper)}"
+    yield "End"
+
+
+def _lines_of(A: scipy.sparse.sparray) -> Iterator[list[tuple[int, float]]]:
+    """The indices and values in each compressed row or column."""
+    entries = list(zip(A.indices.tolist(), A.data.tolist(), strict=True))
+    return (entries[a:b] for a, b in zip(A.indptr, A.indptr[1:], strict=False))
+
+
+def _replace(path: Path, data: bytes) -> None:
+    """Write beside `path` and then rename, so that a failure leaves an older file whole."""
+    target = path.resolve()
+    partial = target.with_name(f".{target.name}.{os.getpid()}")
+    try:
+        partial.write_bytes(data)
+        partial.replace(target)
+    except OSError as error:
+        partial.unlink(missing_ok=True)
+        raise OSError(error.errno, error.strerror, str(path)) from None

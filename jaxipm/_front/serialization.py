@@ -1,0 +1,107 @@
+"""How the public pytrees are written by `jax.export`. Importing this module registers them.
+
+The names and the JSON below are a stored format. They may gain, but never change.
+"""
+
+import dataclasses
+import functools
+import json
+import sys
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxipm._front.linprog_result import Constraints, LinprogResult
+from jaxipm._ipm.iterate import Iterate, Residuals
+from jaxipm._ipm.long_step import LongStep
+from jaxipm._ipm.predictor_corrector import PredictorCorrector
+from jaxipm._ipm.state import State
+from jaxipm._linear.cg import CGInfo
+from jaxipm._linear.cholesky import Cholesky
+from jaxipm._linear.plain_cg import PlainCG
+from jaxipm._linear.sketched import Sketched
+from jaxipm._linear.sparse_cholesky import SparseCholesky
+from jaxipm._operators.claims import Claim, Hint, Seal
+from jaxipm._operators.dense import Dense
+from jaxipm._operators.matrix_free import MatrixFree, Product, Products, Program
+from jaxipm._operators.signed_pair import SignedPair
+from jaxipm._operators.sparse import Sparse
+from jaxipm._problem.lp import LP
+from jaxipm._problem.solution import Certificate, Solution, Stats, StepInfo
+from jaxipm._symbolic.pattern import Pattern
+
+_OPTIONS = {
+    cls.__name__: cls
+    for cls in (Cholesky, SparseCholesky, Sketched, PlainCG, PredictorCorrector, LongStep)
+}
+_RESULTS = Solution, Stats, StepInfo, Certificate, LinprogResult, Constraints
+_PROBLEMS = LP, Dense, Sparse, Seal, SignedPair, MatrixFree, Products, Product
+_NAMED_TUPLES = State, Iterate, Residuals, CGInfo
+
+
+def _encode(value: Any) -> Any:
+    """The static part of a node as JSON: a plain value, or a list of a tag and its arguments."""
+    match value:
+        case None | bool() | int() | float() | str():
+            return value
+        case np.generic():
+            return value.item()
+        case tuple():
+            return ["tuple", *map(_encode, value)]
+        case np.dtype():
+            return ["dtype", value.name]
+        case Hint():
+            return ["hint"]
+        case Claim():
+            return ["claim", _encode(value.size), _encode(value.pattern)]
+        case Pattern():
+            return ["pattern", *(_encode(tuple(v)) for v in (value.rows.tolist(), value.cols.tolist(), value.shape))]
+        case Program():
+            return ["program", _encode(value.source), _encode(value.signature)]
+        case _ if type(value) in _OPTIONS.values():
+            fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
+            return [type(value).__name__, *map(_encode, fields)]
+    name = getattr(value, "__module__", ""), getattr(value, "__qualname__", "")
+    if _function(*name) is not value:
+        raise ValueError(
+            f"Cannot serialize {value!r}, since it has no name to be found by. Define it at the top "
+            "level of a module, or close over it in the exported function."
+        )
+    return ["function", *name]
+
+
+def _decode(value: Any) -> Any:
+    if not isinstance(value, list):
+        return value
+    builders: dict[str, Any] = _OPTIONS | {
+        "tuple": lambda *items: items,
+        "dtype": np.dtype,
+        "hint": Hint,
+        "claim": functools.partial(Claim, sealed=True),
+        "pattern": Pattern,
+        "program": functools.partial(Program, jaxpr=None),
+        "function": _function,
+    }
+    if (built := builders[value[0]](*map(_decode, value[1:]))) is None:
+        raise ValueError(f"This was exported with the function {'.'.join(value[1:])}. Import it first.")
+    return built
+
+
+def _function(module: str, name: str) -> Any:
+    """A function of a module that is already loaded, or None. Reading a file imports nothing."""
+    found: Any = sys.modules.get(module)
+    for part in name.split("."):
+        found = getattr(found, part, None)
+    return found
+
+
+for _node in (*_OPTIONS.values(), *_RESULTS, *_PROBLEMS):
+    jax.export.register_pytree_node_serialization(
+        _node,
+        serialized_name=f"jaxipm.{_node.__name__}",
+        serialize_auxdata=lambda static: json.dumps(_encode(static)).encode(),
+        deserialize_auxdata=lambda data: _decode(json.loads(bytes(data))),
+    )
+for _tuple in _NAMED_TUPLES:
+    jax.export.register_namedtuple_serialization(_tuple, serialized_name=f"jaxipm.{_tuple.__name__}")
