@@ -67,7 +67,7 @@ def face_tangent(
     else:
         diagonals = constant(((P, R), _regularised(problem, P, R)))
         solver = scheduled(solve_exactly, linear_solver, problem.A)
-        solve = lambda rhs: solver(matrix, *diagonals, rhs, key, ok)  # noqa: E731
+        solve = lambda rhs: solver(matrix, scaling[::-1], *diagonals, rhs, key, ok)  # noqa: E731
     rhs = jnp.where(ok, f, 0), jnp.where(ok, g, 0)
     dx, dy = implicit_solve(functools.partial(apply_system, problem.A, P, R), rhs, solve)
     still = sidewise(jnp.zeros_like, point.t)

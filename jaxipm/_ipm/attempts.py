@@ -8,8 +8,9 @@ A solve is a sequence of attempts, all by the same step on different data. `_AFT
     FACE      with smoothing: finds the limits that no feasible, affordable point can leave.
     CENTRE    the whole problem, with no barrier on those limits.
     CONFIRM   without the cost, after a ray was found: a feasible point makes it UNBOUNDED.
+    NEAREST   without the cost, after a stall close to feasibility: finds the least violation.
     FEASIBLE  without the cost, after a stall: finds a feasible point, or proves there is none.
-    RETRY     the whole problem again, with more regularisation.
+    RETRY     the whole problem again, with other damping and shorter steps, and rows widened to that point.
     RAY       with all limits zero: finds an improving ray, if there is one.
 
 The last three start much farther out, since short steps mostly mean that the start was too small.
@@ -22,18 +23,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import by_precision, select, smaller
+from jaxipm._base.numerics import by_precision, epsilon, finite_or_zero, select, smaller
 from jaxipm._ipm.certificates import farkas_vector, improving_ray
 from jaxipm._ipm.iterate import Sides, masked, per_block, sidewise, signed, spread
 from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.state import State
 from jaxipm._problem.solution import Status
-from jaxipm._xla.reductions import reduce_all
+from jaxipm._xla.reductions import largest, reduce_all
 
-WARM, COLD, FACE, CENTRE, CONFIRM, FEASIBLE, RETRY, RAY, GIVE_UP = range(9)
+WARM, COLD, FACE, CENTRE, CONFIRM, NEAREST, FEASIBLE, RETRY, RAY, GIVE_UP = range(10)
 RUNNING = -1
 
 # The attempt that follows each, by what ended it. A proof or an optimum ends the solve instead.
+# Once a nearly feasible point is known, NEAREST takes the place of FEASIBLE, or RETRY does.
 _AFTER = {
     #         a stall   a ray    a feasible point
     WARM:     (COLD,     COLD,    WARM),
@@ -41,6 +43,7 @@ _AFTER = {
     FACE:     (FEASIBLE, FACE,    CENTRE),
     CENTRE:   (FEASIBLE, CONFIRM, CENTRE),
     CONFIRM:  (FEASIBLE, CONFIRM, CONFIRM),
+    NEAREST:  (FEASIBLE, NEAREST, RETRY),
     FEASIBLE: (GIVE_UP,  FEASIBLE, RETRY),
     RETRY:    (RAY,      RETRY,   RETRY),
     RAY:      (GIVE_UP,  RAY,     RAY),
@@ -52,6 +55,10 @@ _DIVERGED = 1e3
 _UNPAID = 10.0
 # FACE goes on to this share of the tolerance, and a slack below the second share is forced to 0.
 _FACE_ACCURACY, _FORCED = 0.1, 0.3
+# A primal error of up to this many tolerances may come from rounding in the user's data.
+_CLOSE = 100.0
+# In RETRY, each step aims at no less than this share of mu.
+_CAREFUL = 0.3
 
 
 class Verdict(NamedTuple):
@@ -61,8 +68,11 @@ class Verdict(NamedTuple):
     farkas: Array  # the last candidate that held at least approximately, or zero
     ray: Array  # likewise
     has_ray: Array
-    feasible: tuple[Array, Array]  # a feasible x and its primal error, once one has been found
+    feasible: tuple[Array, Array]  # the most nearly feasible x so far, and its primal error
+    too_stiff: Array  # whether only the dual residual stalled, which damping itself causes
     reviewed: tuple[Array, Array]  # the x and y at the last review
+    excess: Array  # (m,) how far the last point that was sought lay outside each row
+    excess_error: Array
     price: Array  # the largest cost that is paid, in equilibrated units
     price_checked: Array
     forced: Sides  # with smoothing, the limits that no feasible point can leave
@@ -73,13 +83,26 @@ class Verdict(NamedTuple):
         no_x, no_y = (jnp.zeros_like(block.scale) for block in problem.blocks)
         no, smoothed = jnp.array(False), problem.smoothing is not None
         forced = tuple(jnp.zeros_like(side.mask) for side in problem.sides if smoothed)
-        nowhere = no_x, jnp.zeros_like(problem.offset)
-        return cls(jnp.asarray(attempt, jnp.int32), no_y, no_x, no, nowhere, (no_x, no_y), problem.dual_size, no, forced)
+        zero = jnp.zeros_like(problem.offset)
+        return cls(
+            attempt=jnp.asarray(attempt, jnp.int32),
+            farkas=no_y,
+            ray=no_x,
+            has_ray=no,
+            feasible=(no_x, zero + jnp.inf),
+            too_stiff=no,
+            reviewed=(no_x, no_y),
+            excess=no_y,
+            excess_error=zero + jnp.inf,
+            price=problem.dual_size,
+            price_checked=no,
+            forced=forced,
+        )
 
 
 def seeks_point(attempt: Array) -> Array:
     """Whether this attempt wants no more than a feasible point."""
-    return _among(attempt, FACE, CONFIRM, FEASIBLE)
+    return _among(attempt, FACE, CONFIRM, NEAREST, FEASIBLE)
 
 
 def seeks_optimum(attempt: Array) -> Array:
@@ -95,16 +118,25 @@ def variant(problem: Problem, verdict: Verdict, tol: Array) -> Problem:
 def with_cost(problem: Problem, verdict: Verdict, tol: Array) -> Problem:
     """The half of `variant` that is worth computing once per attempt."""
     attempt = verdict.attempt
-    boost = jnp.where(attempt == RETRY, by_precision(problem.c.dtype, 10.0, 1e4), 1)
+    more = by_precision(tol.dtype, 100.0, 1e4)
+    boost = jnp.where(attempt == RETRY, jnp.where(verdict.too_stiff, 1e-4, more), 1)
+    # Where rows contradict each other, a weight on y spreads the violation evenly over them. It
+    # must outweigh the factor's own shift, which a second weight on x keeps small.
+    nearest, spreading = attempt == NEAREST, epsilon(tol.dtype) ** 0.5
     problem = dataclasses.replace(
         problem,
         dual_size=jnp.where(attempt <= CENTRE, verdict.price, problem.dual_size),
-        damping=boost * problem.damping,
+        damping=jnp.where(nearest, 100 * spreading, boost * problem.damping),
+        short_damping=jnp.where(nearest, spreading, problem.short_damping),
+        growth=jnp.where(attempt >= CONFIRM, jnp.inf, problem.growth),
+        least_centring=jnp.where(attempt == RETRY, _CAREFUL, problem.least_centring),
         forced=tuple(flags & seeks_optimum(attempt) for flags in verdict.forced),
     )
+    problem = problem.widened(*(jnp.where(attempt == RETRY, finite_or_zero(v), 0) for v in (verdict.excess, verdict.excess_error)))
     # With no cost at all, x would in time drift so far out that rounding hid its feasibility. A
-    # pull towards the bounds cannot be unbounded. FACE is brief, and must not disturb what can move.
+    # pull towards the bounds cannot be unbounded. FACE and NEAREST are brief, and need none.
     pull = per_block(problem, signed(problem, sidewise(lambda s: s.mask.astype(tol.dtype), problem.sides)))[0]
+    pull = jnp.where(nearest, 0, pull)
     if problem.smoothing is not None:
         pull = jnp.where(attempt == FACE, jnp.where(_priced_out(problem, tol), jnp.sign(problem.c), 0), pull)
     return problem.with_cost(~seeks_point(attempt), pull * problem.dual_size * problem.columns.per_scale)
@@ -146,6 +178,13 @@ def review(
     attempt, warm = old.attempt, old.attempt == WARM
     enough = jnp.where(attempt == FACE, _FACE_ACCURACY * tol, tol)
     found_point = seeks_point(attempt) & (state.errors[0] <= enough)
+    # RETRY takes the rows as FEASIBLE leaves them, so that goes on for as long as it gains.
+    searching, inside = _among(attempt, NEAREST, FEASIBLE), problem.rows.clip(state.Ax)
+    excess_error = largest((state.Ax - inside) / (problem.row_leeway + jnp.abs(inside)))
+    excess_error = jnp.minimum(excess_error, state.errors[0])
+    settled = (excess_error <= _FACE_ACCURACY**2 * tol) | (excess_error > old.excess_error / 2)
+    nearly = (excess_error <= tol) & settled
+    found_point = jnp.where(searching & ~old.has_ray, nearly, found_point)
     if problem.smoothing is not None:
         found_point &= (attempt != FACE) | _only_usable(problem, state, tol)
     stalled &= ~found_point
@@ -169,6 +208,11 @@ def review(
         stuck = stalled | (state.sizes[1] > _DIVERGED * natural)
         following = jnp.where((attempt == COLD) & (problem.smoothing > 0) & stuck, FACE, following)
         forced = select((attempt == FACE) & found_point, _forced(problem, state, tol), forced)
+    nearer = found_point | ((attempt <= CENTRE) & (state.errors[0] < old.feasible[1]))
+    feasible = select(nearer, (state.x, state.errors[0]), old.feasible)
+    given_up = (following == FEASIBLE) & (attempt <= CENTRE)
+    following = jnp.where(given_up & (feasible[1] < _CLOSE * tol), NEAREST, following)
+    following = jnp.where(given_up & (feasible[1] < _FACE_ACCURACY * tol), RETRY, following)
     following = jnp.where(has_ray & (after_ray != attempt), after_ray, following)
     following = jnp.where(found_point, after_point, following)
 
@@ -187,8 +231,10 @@ def review(
         farkas,
         ray,
         has_ray & ~warm,
-        select(found_point, (state.x, state.errors[0]), old.feasible),
+        feasible,
+        jnp.where(given_up, state.errors[0] <= tol, old.too_stiff),
         (state.x, state.y),
+        *select(searching, (state.Ax - inside, excess_error), (old.excess, old.excess_error)),
         jnp.where(repriced, paid, old.price),
         (old.price_checked | cheap) & ~repriced,
         forced,

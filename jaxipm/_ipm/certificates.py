@@ -60,7 +60,7 @@ def farkas_vector(problem: Problem, y: Array, tol: Array) -> Proof:
         lower, upper = (jnp.where(jnp.isfinite(limit), limit, 0) for limit in block.limits)
         return _Cone(has_lower, has_upper, lower, upper, 1 / block.scale, leeway)
 
-    rows = multipliers(problem.rows, jnp.minimum(1, problem.primal_size * problem.rows.scale))
+    rows = multipliers(problem.rows, problem.row_leeway)
     columns = multipliers(problem.columns, jnp.zeros_like(problem.c))
     A = problem.A
     return _prove(
@@ -114,7 +114,7 @@ def _prove(
     # Each wrong sign must be negligible beside the terms of its own sum. A test against the
     # largest term would mistake a solution that is merely far away for none at all.
     # The value must survive both rounding and a change of the data within the tolerance.
-    positive = value > 16 * epsilon(dtype) * (size + image_size) + 0.1 * tol * size
+    positive = value > 16 * epsilon(dtype) * (size + image_size) + tol * size
     checks = positive & (violation <= by_precision(dtype, 1e-3, 1e-7) * value)
     return Proof(
         v,

@@ -102,15 +102,15 @@ class Linearisation(NamedTuple):
             weight: Array, value: Array, size: Array, price: Array, unit: Array, per_unit: Array, eliminated: bool
         ) -> Array:
             if not eliminated:
-                return mu * epsilon(dtype) / size**2 * per_unit**2
-            reach = _REACH * (smaller(value, most * unit) + _LEAST_SHARE * most * unit)
+                return (mu * epsilon(dtype) / size + problem.short_damping * price) / size * per_unit**2
+            reach = _REACH * (smaller(value, most * unit) + _LEAST_SHARE * jnp.minimum(size, most) * unit)
             product = jnp.where(weight > 0, least_product * mu, mu)
             return larger(stored(problem.damping * price / size) * per_unit**2, product / reach**2)
 
         tall = problem.matrix.tall
         # The reach stops growing at the size of the data. On an unbounded set of optima, a value
         # would otherwise drift so far out that its weight hid all others in the factor.
-        most = problem.dual_size if tall else problem.primal_size
+        most = problem.growth * (problem.dual_size if tall else problem.primal_size)
         # A value near 0 may well move as far as its nearer bound, if that is of ordinary size.
         x, (lower, upper) = self.point.x, problem.columns.limits
         room = smaller(x - lower, upper - x)

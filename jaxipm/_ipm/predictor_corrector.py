@@ -83,6 +83,7 @@ class PredictorCorrector(Method):
         settled = jnp.maximum(primal, dual) < _FEASIBLE_SHARE * jnp.minimum(gap, 1)
         settled &= mu > _NEAR_GOAL * goal
         sigma = jnp.where(settled, jnp.minimum(left**3, _MOST_CENTRING), left**3)
+        sigma = jnp.maximum(sigma, problem.least_centring)
         targets = sidewise(lambda own: own + sigma * (mu - goal), goals)
         # A predictor that is cut short says little about the second-order error of a whole step.
         trust = jnp.minimum(predicted_length / _TRUSTED_LENGTH, 1)

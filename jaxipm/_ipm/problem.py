@@ -19,6 +19,10 @@ from jaxipm._operators.convert import as_operator
 from jaxipm._problem.lp import INFINITY, LP
 
 
+# The 1 in a row's tolerance shrinks with its data only once they are this many times smaller.
+_LEEWAY = 30.0
+
+
 class Weights(NamedTuple):
     """The two scalars that make a solution smooth in the data. None is off, and costs nothing."""
 
@@ -132,7 +136,11 @@ class Problem:
     largest_limit: Array
     largest_cost: Array
     per_cost: Array  # (n,) what a dual residual is multiplied by, before any allowance
-    damping: Array  # the least weight in a Newton system, relative to the data
+    damping: Array  # the least weight of an unknown that is eliminated, relative to the data
+    short_damping: Array  # likewise for the others
+    growth: Array  # the multiple of the data's size beyond which a value counts as no larger
+    least_centring: Array  # the least share of mu that a step aims at
+    widening: Array  # the primal error that comes from rows having been widened
     valid: Array  # whether all the data are numbers that make sense
     crossed: Array  # whether some lower limit lies above its upper one
     column_sides: int = static()
@@ -208,6 +216,10 @@ class Problem:
             largest_cost=largest_cost,
             per_cost=_per_cost(lp.c, dual_size, columns, largest_cost),
             damping=jnp.asarray(by_precision(A.dtype, 3e-6, 1e-13), A.dtype),
+            short_damping=jnp.zeros_like(cost),
+            growth=jnp.ones_like(cost),
+            least_centring=jnp.zeros_like(cost),
+            widening=jnp.zeros_like(cost),
             valid=valid,
             crossed=valid & (crossed > 0),
             column_sides=len(columns.inequalities()),
@@ -225,6 +237,11 @@ class Problem:
         lower, upper = self.columns.limits
         return jnp.where(self.c > 0, lower >= 0, upper <= 0)
 
+    @property
+    def row_leeway(self) -> Array:
+        """(m,) with its limit, what a row's violation is judged by if no point does better."""
+        return jnp.minimum(1, _LEEWAY * self.primal_size * self.rows.scale)
+
     def gradient(self, x: Array) -> Array:
         """The (n,) gradient of the objective."""
         return self.c if self.ridge is None else self.c + self.ridge * x
@@ -238,6 +255,20 @@ class Problem:
         c = jnp.where(keep, self.c, otherwise)
         per_cost = _per_cost(c, self.dual_size, self.columns, self.largest_cost)
         return dataclasses.replace(self._with_weights(keep), c=c, per_cost=per_cost)
+
+    def widened(self, excess: Array, error: Array) -> "Problem":
+        """The problem with each row's limit moved by its (m,) `excess`, which is a primal `error`."""
+        rows = self.rows
+        lower, upper = (
+            v if v is None else v + rows.where_pinned(excess, pick(excess, 0))
+            for v, pick in ((rows.lower, smaller), (rows.upper, larger))
+        )
+        moved = tuple(
+            dataclasses.replace(side, limit=jnp.where(side.mask, lower if side.sign > 0 else upper, 0))
+            for side in self.sides[self.column_sides :]
+        )
+        rows, sides = dataclasses.replace(rows, lower=lower, upper=upper), self.sides[: self.column_sides]
+        return dataclasses.replace(self, rows=rows, sides=sides + moved, widening=error)
 
     def with_limits(self, keep: Array) -> "Problem":
         """The problem with its finite limits at zero, unless `keep` is set."""

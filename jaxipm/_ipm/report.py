@@ -5,7 +5,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxipm._ipm.attempts import CENTRE, CONFIRM, FACE, FEASIBLE, RAY, RETRY
+from jaxipm._ipm.attempts import CENTRE, CONFIRM, FACE, FEASIBLE, NEAREST, RAY, RETRY
 from jaxipm._problem.solution import StepInfo
 
 _HEADER = "step        objective         mu     primal       dual        gap    lengths  inner"
@@ -13,6 +13,7 @@ _NOTES = {
     FACE: "  seeking what cannot move",
     CENTRE: "  smoothing the rest",
     CONFIRM: "  seeking a feasible point",
+    NEAREST: "  seeking the least violation",
     FEASIBLE: "  seeking a feasible point",
     RETRY: "  second try",
     RAY: "  seeking an improving ray",

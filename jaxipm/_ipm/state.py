@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import by_precision, epsilon, smaller
+from jaxipm._base.numerics import by_precision, epsilon, larger, smaller
 from jaxipm._xla.control import stored
 from jaxipm._xla.reductions import largest, reduce_all
 from jaxipm._ipm.iterate import (
@@ -23,6 +23,7 @@ from jaxipm._linear.system import Accuracy
 
 # Rounding may loosen the test of a column by at most this many times its natural cost.
 _MOST_LIFT = 10.0
+_LEAST_ROUNDING = 8.0  # in epsilons of the terms of a sum
 
 
 class State(NamedTuple):
@@ -136,7 +137,7 @@ def evaluate(problem: Problem, point: Iterate, stepping: bool = False) -> State:
         off_target = jnp.maximum(off_target, runaway_error(problem, x_size, dual_term))
         gap = jnp.where((problem.smoothing > 0) & jnp.isfinite(gap), off_target, gap)
         scalars += forced
-    return State(point, Ax, r, jnp.stack([primal, dual, gap]), jnp.stack(scalars), jnp.zeros_like(gap))
+    return State(point, Ax, r, jnp.stack([primal + problem.widening, dual, gap]), jnp.stack(scalars), jnp.zeros_like(gap))
 
 
 def accuracy(problem: Problem, state: State, tol: Array, energy: Array) -> Accuracy:
@@ -171,51 +172,57 @@ def errors_after_rounding(problem: Problem, state: State) -> Array:
 
     This takes two more passes over A, so it is for a point that is optimal in all else.
     """
-    squares, Ax = problem.A.squared(), state.Ax
-    # 16 and 4500 epsilons, over the default tolerance
-    share = by_precision(Ax.dtype, 2e-2, 1e-4)
-    terms = (
-        share * jnp.sqrt(squares.matvec(state.x**2)),
-        share * jnp.sqrt(squares.rmatvec(state.y**2)),
-    )
-    primal, dual = _yardsticks(problem, state.point, Ax, *terms)
+    squares, Ax, (columns, rows) = problem.A.squared(), state.Ax, problem.blocks
+    row_terms, column_terms = jnp.sqrt(squares.matvec(state.x**2)), jnp.sqrt(squares.rmatvec(state.y**2))
+    primal, dual = _yardsticks(problem, state.point, Ax)
+    # Multipliers that dwarf the costs which are paid earn no allowance.
+    natural_cost = _MOST_LIFT * problem.dual_size * columns.per_scale
+    natural_value = _MOST_LIFT * problem.primal_size * rows.scale
+    allowed_primal = _with_rounding(primal, row_terms, 1 + problem.largest_limit, natural_value)
+    paid_terms = smaller(column_terms, natural_cost / _generous_share(Ax.dtype))
+    allowed_dual = _with_rounding(dual, paid_terms, 1 + problem.largest_cost, natural_cost)
     errors = reduce_all(
         Ax.dtype,
         maxima=[
-            [jnp.abs(Ax - problem.rows.clip(Ax)) / primal],
-            [jnp.abs(state.residuals.dual) / dual],
+            [jnp.abs(Ax - rows.clip(Ax)) / allowed_primal],
+            [jnp.abs(state.residuals.dual) / allowed_dual],
         ],
     )
     gap = state.errors[2]
     if problem.smoothing is not None:
         # x follows c - A'y as it was rounded, which no residual shows.
-        own = _yardsticks(problem, state.point, Ax)[1]
-        hidden = largest(epsilon(Ax.dtype) / _MOST_LIFT * terms[1] / share / own)
+        hidden = largest(epsilon(Ax.dtype) / _MOST_LIFT * column_terms / dual)
         gap = jnp.where(problem.smoothing > 0, jnp.maximum(gap, hidden), gap)
-    return jnp.stack([*errors, gap])
+    return jnp.stack([errors[0] + problem.widening, errors[1], gap])
 
 
-def _yardsticks(
-    problem: Problem,
-    point: Iterate,
-    Ax: Array,
-    row_terms: Array | float = 0.0,
-    column_terms: Array | None = None,
-) -> tuple[Array, Array]:
+def _generous_share(dtype: Any) -> float:
+    """16 and 4500 epsilons, over the default tolerance."""
+    return by_precision(dtype, 2e-2, 1e-4)
+
+
+def _with_rounding(yardstick: Array, terms: Array, most: Array, natural: Array) -> Array:
+    """A yardstick that allows for the rounding of a sum of this size.
+
+    Up to `most` the allowance is generous. Beyond, it is what no arithmetic could avoid, and only
+    for terms of the `natural` size.
+    """
+    generous = smaller(yardstick + _generous_share(terms.dtype) * terms, most)
+    unavoidable = _LEAST_ROUNDING * epsilon(terms.dtype) / default_tolerance(terms.dtype)
+    return larger(larger(generous, yardstick), unavoidable * smaller(terms, natural))
+
+
+def _yardsticks(problem: Problem, point: Iterate, Ax: Array) -> tuple[Array, Array]:
     """What the (m,) primal and the (n,) dual residuals are divided by.
 
     Each entry is judged by its own limit or cost, plus 1, or plus its natural size if that is
-    smaller. The terms may lift that, but never beyond 1 + the largest limit, or 1 + the largest
-    cost that is paid.
+    smaller.
     """
-    primal = smaller(problem.primal_size * problem.rows.scale, 1) + row_terms
+    primal = smaller(problem.primal_size * problem.rows.scale, 1) + jnp.abs(problem.rows.clip(Ax))
     dual = 1 / problem.per_cost
-    if column_terms is not None:
-        most = _MOST_LIFT * problem.dual_size * problem.columns.per_scale
-        dual = smaller(dual + smaller(column_terms, most), 1 + problem.largest_cost)
     if problem.ridge is not None:
         dual += problem.ridge * jnp.abs(point.x)
     if problem.smoothing is not None:
         # Where a bound is near, its multiplier is far larger than any cost, and takes up the error.
         dual += jnp.where(problem.smoothing > 0, per_block(problem, point.z)[0], 0)
-    return smaller(primal + jnp.abs(problem.rows.clip(Ax)), 1 + problem.largest_limit), dual
+    return smaller(primal, 1 + problem.largest_limit), dual

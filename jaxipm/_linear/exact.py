@@ -5,13 +5,16 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm._base.numerics import by_precision, inner
-from jaxipm._linear.system import ROUGH, Accuracy, LinearSolver, NewtonMatrix, prepare
+from jaxipm._base.numerics import by_precision, epsilon, inner
+from jaxipm._linear.direct import DirectSolver
+from jaxipm._linear.system import FINAL, ROUGH, Accuracy, LinearSolver, NewtonMatrix, prepare
 from jaxipm._operators.base import Operator
+from jaxipm._xla.reductions import largest
 
 Pair = tuple[Array, Array]  # an (n,) and an (m,) vector
 
 _MAX_ROUNDS = 8
+_ROUNDING = 300.0  # in epsilons
 
 
 def implicit_solve(apply: Callable[[Pair], Pair], rhs: Pair, solve: Callable[[Pair], Pair]) -> Pair:
@@ -31,26 +34,35 @@ def apply_system(A: Operator, P: Array, R: Array, unknowns: Pair) -> Pair:
 def solve_exactly(
     linear_solver: LinearSolver,
     matrix: NewtonMatrix,
+    units: Pair,
     exact: Pair,
     regularised: Pair,
     rhs: Pair,
     key: Array | None,
     active: Array,
 ) -> Pair:
-    """Solve with the diagonals `exact`, by refinement with a factor for `regularised`."""
+    """Solve with the diagonals `exact`, by refinement with a factor for `regularised`.
+
+    `units` are the factors that equilibrate the columns and the rows.
+    """
     P, R = regularised
     A = matrix.wide
     matvec, rmatvec = (A.rmatvec, A.matvec) if matrix.tall else (A.matvec, A.rmatvec)
     solve = prepare(linear_solver, matrix, P, R, key)
     tol = by_precision(P.dtype, 1e-4, 1e-10)
     f, g = jnp.where(jnp.isfinite(P), rhs[0], 0), jnp.where(jnp.isfinite(R), rhs[1], 0)
-    anything = jnp.full_like(P, jnp.inf), jnp.full_like(R, jnp.inf)
+    stage = FINAL if isinstance(linear_solver, DirectSolver) else ROUGH
     finite_P, finite_R = (jnp.where(jnp.isfinite(v), v, 0) for v in regularised)
 
     def refine(carry: tuple) -> tuple:
         count, (dx, dy), (left_f, left_g), _ = carry
-        accuracy = Accuracy(*anything, jnp.zeros_like(P[0]), tol**0.5)
-        ex, ey = solve(left_f, left_g, accuracy, ROUGH).dual
+        # Once the size of the answer is known, a factor's own refinement can aim at its rounding.
+        rounding = [
+            jnp.where(active & (count > 0), _ROUNDING * epsilon(P.dtype) * largest(v / unit) * other, jnp.inf)
+            for v, unit, other in ((dy, units[1], 1 / units[0]), (dx, units[0], 1 / units[1]))
+        ]
+        accuracy = Accuracy(*rounding, jnp.zeros_like(P[0]), tol**0.5)
+        ex, ey = solve(left_f, left_g, accuracy, stage).dual
         dx, dy = dx + ex, dy + ey
         image = _apply(matvec, rmatvec, exact[0], exact[1], (dx, dy))
         left_f, left_g = f - image[0], g - image[1]

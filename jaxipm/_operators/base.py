@@ -1,6 +1,7 @@
 """What the solver asks of a matrix."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -48,6 +49,10 @@ class Operator(abc.ABC):
     def is_tall(self) -> bool:
         """Whether the rows are the side to eliminate from a Newton system."""
         return self.shape[0] > self.shape[1]
+
+    def mapped(self, function: Callable[[Array], Array]) -> "Operator | None":
+        """The matrix with a `function` that keeps 0 applied to each entry, if that is cheap."""
+        return None
 
     def prepared(self) -> "Operator":
         """The same matrix, laid out for the operations below. Called once per solve."""

@@ -51,6 +51,9 @@ class Dense(Operator):
     def squared(self) -> Operator:
         return _Squares(self.array) if self.array.size > 8 * _CACHED else Dense(self.array**2)
 
+    def mapped(self, function: Callable[[Array], Array]) -> Operator | None:
+        return Dense(function(self.array)) if self.array.size <= _CACHED else None
+
     def matmat(self, W: Array) -> Array:
         return matmul(self.array, W)
 

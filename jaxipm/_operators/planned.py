@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -43,7 +44,7 @@ class Sums:
             return self.bundles(v)
         return add_at(jnp.zeros(self.size, v.dtype), self.targets, self.bundles(v))
 
-    def mapped(self, function: Any) -> "Sums":
+    def mapped(self, function: Callable[[Array], Array]) -> "Sums":
         """The map with `function` applied to each coefficient."""
         return dataclasses.replace(self, coefficients=tuple(map(function, self.coefficients)))
 
@@ -81,7 +82,10 @@ class Planned(Operator):
         return Planned(self.by_columns, self.by_rows, self.pairs, self.normal, not self.tall)
 
     def squared(self) -> "Planned":
-        by_rows, by_columns = (sums.mapped(jnp.square) for sums in (self.by_rows, self.by_columns))
+        return self.mapped(jnp.square)
+
+    def mapped(self, function: Callable[[Array], Array]) -> "Planned":
+        by_rows, by_columns = (sums.mapped(function) for sums in (self.by_rows, self.by_columns))
         return dataclasses.replace(self, by_rows=by_rows, by_columns=by_columns)
 
     def row_ranges(self, lower: Array, upper: Array) -> tuple[Array, Array]:
