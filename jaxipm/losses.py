@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import finite_or_zero, inner
 from jaxipm._base.checks import require_choice
+from jaxipm._base.numerics import finite_or_zero, inner
 from jaxipm._front.layer import warn_of_failure
 from jaxipm._front.solve import solve
 from jaxipm._operators.convert import as_floats, as_operator
@@ -26,7 +26,13 @@ _NEAR = 0.1
 
 
 def regret(
-    lp: LP, predicted_c: Any, *, true_x: Any = None, smoothing: Any = None, on_failure: str = "zero", **options: Any
+    lp: LP,
+    predicted_c: Any,
+    *,
+    true_x: Any = None,
+    smoothing: Any = None,
+    on_failure: str = "zero",
+    **options: Any,
 ) -> Array:
     """What the decision made with the predicted cost loses under the true one.
 
@@ -45,7 +51,9 @@ def regret(
     return _loss(lp, excess, (status, decision.status), on_failure)
 
 
-def spo_plus(lp: LP, predicted_c: Any, *, true_x: Any = None, on_failure: str = "zero", **options: Any) -> Array:
+def spo_plus(
+    lp: LP, predicted_c: Any, *, true_x: Any = None, on_failure: str = "zero", **options: Any
+) -> Array:
     """The SPO+ loss of Elmachtoub and Grigas, a convex upper bound on the regret.
 
     With `q = 2 predicted_c - c`, it is `q'x(c) - min_x q'x`, and its gradient is
@@ -64,7 +72,13 @@ def spo_plus(lp: LP, predicted_c: Any, *, true_x: Any = None, on_failure: str = 
 
 
 def fenchel_young(
-    lp: LP, predicted_c: Any, smoothing: Any = 0.1, *, true_x: Any = None, on_failure: str = "zero", **options: Any
+    lp: LP,
+    predicted_c: Any,
+    smoothing: Any = 0.1,
+    *,
+    true_x: Any = None,
+    on_failure: str = "zero",
+    **options: Any,
 ) -> Array:
     """The Fenchel-Young loss under the barrier: one smoothed solve, and no sampling.
 
@@ -119,7 +133,9 @@ def _barrier(lp: LP, solution: Solution, smoothing: Any) -> Array:
                 distance = jnp.maximum(jnp.abs(value - limit), jnp.finfo(x.dtype).tiny)
                 # A limit that no feasible point can leave has no barrier. Any other that is much
                 # nearer than its opposite has distance * price = smoothing.
-                forced = (distance < _NEAR * width) & (distance * jnp.abs(price) < _NEAR * smoothing)
+                forced = (distance < _NEAR * width) & (
+                    distance * jnp.abs(price) < _NEAR * smoothing
+                )
                 counts = (width > 0) & (jnp.abs(limit) < INFINITY) & ~forced
                 total -= jnp.log(jnp.where(counts, distance, 1)).sum()
     return total

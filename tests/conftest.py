@@ -1,10 +1,14 @@
 """Strict JAX settings, and the fixtures that tests share."""
 
 import os
+import shutil
+import tempfile
 from pathlib import Path
 
 import jax
 import pytest
+
+from jaxipm._xla.versions import quick_compile_flags
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -12,8 +16,16 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 # Most tests solve tiny problems, and would spend their time in LLVM.
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
-# XLA's older emitters compile three times as fast. `AS_FOR_USERS` and the demo use the default.
-os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+os.environ["XLA_FLAGS"] = quick_compile_flags()
+
+
+def pytest_configure(config):
+    """One cache of compiled programs for all workers of this run, and for the command line."""
+    if not hasattr(config, "workerinput"):
+        os.environ["XDG_CACHE_HOME"] = folder = tempfile.mkdtemp(prefix="jaxipm-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    jax.config.update("jax_compilation_cache_dir", os.environ["XDG_CACHE_HOME"] + "/tests")
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 @pytest.fixture

@@ -25,11 +25,15 @@ def flux_variability(seed, metabolites=40, reactions=60):
     for j in range(reactions):
         count = 1 if j < 10 else random.integers(2, 5)
         signs = np.resize([-1, 1], count)
-        S[random.choice(metabolites, count, replace=False), j] = signs * random.choice([1, 1, 1, 2, 3], count)
+        S[random.choice(metabolites, count, replace=False), j] = signs * random.choice(
+            [1, 1, 1, 2, 3], count
+        )
     lower = np.where(random.random(reactions) < 0.4, -1000.0, 0)
     lower[:10] = np.where(random.random(10) < 0.6, -10, 0)
     zero, upper = np.zeros(metabolites), np.full(reactions, 1000.0)
-    return [(c, S, zero, zero, lower, upper) for c in np.vstack([np.eye(reactions), -np.eye(reactions)])]
+    return [
+        (c, S, zero, zero, lower, upper) for c in np.vstack([np.eye(reactions), -np.eye(reactions)])
+    ]
 
 
 def rounded_transport(seed, size=5):
@@ -69,8 +73,20 @@ def dispatch(seed, buses=8, lines=11, penalty=1e9):
     ends += [random.choice(buses, 2, replace=False) for _ in range(lines - len(ends))]
     incidence = np.array([np.eye(buses)[a] - np.eye(buses)[b] for a, b in ends])
     flows, load = random.uniform(100, 2000, (lines, 1)) * incidence, random.uniform(20, 100, buses)
-    A = np.block([[np.eye(buses), np.eye(buses), -incidence.T @ flows], [np.zeros((lines, 2 * buses)), flows]])
+    A = np.block(
+        [
+            [np.eye(buses), np.eye(buses), -incidence.T @ flows],
+            [np.zeros((lines, 2 * buses)), flows],
+        ]
+    )
     capacity = random.dirichlet(np.ones(buses)) * load.sum() * (0.95 if seed % 2 else 3)
     limit, free = random.uniform(80, 200, lines), np.full(buses, np.inf)
     c = np.r_[random.uniform(10, 60, buses), np.full(buses, penalty), np.zeros(buses)]
-    return c, A, np.r_[load, -limit], np.r_[load, limit], np.r_[np.zeros(2 * buses), -free], np.r_[capacity, load, free]
+    return (
+        c,
+        A,
+        np.r_[load, -limit],
+        np.r_[load, limit],
+        np.r_[np.zeros(2 * buses), -free],
+        np.r_[capacity, load, free],
+    )

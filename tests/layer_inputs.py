@@ -98,7 +98,9 @@ def central_point(model, smoothing):
         if reach[side, j] < 1e-6:
             cost, bounds = (2 * side - 1) * np.eye(n)[j], np.c_[0 * lower, usable]
             options = {"presolve": False, "primal_feasibility_tolerance": 1e-10}
-            x = scipy.optimize.linprog(cost, None, None, A, b - A @ lower, bounds, options=options).x
+            x = scipy.optimize.linprog(
+                cost, None, None, A, b - A @ lower, bounds, options=options
+            ).x
             reach = np.maximum(reach, [x, usable - x])
     moves = (reach > 1e-11).all(axis=0)
     x = lower + np.where(reach[0] > 1e-11, np.where(moves, 0, usable), 0)

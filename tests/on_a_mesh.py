@@ -6,10 +6,13 @@ import sys
 
 import jax
 import numpy as np
+import scipy.optimize
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxipm
-from benchmarks.problems import dense_family
+from benchmarks import highs
+from benchmarks.families import grid_path
+from benchmarks.problems import dense_family, grid_paths
 
 COLLECTIVE = (
     r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)[\w-]*\("
@@ -44,6 +47,28 @@ def batch(mesh, put):
             np.testing.assert_allclose(got, want, rtol=1e-6, atol=1e-8)
 
 
+def sparse(mesh, put):
+    family = grid_path(4, 8)
+    A, b = grid_paths(4)
+    if mesh.are_all_axes_auto:
+        costs = family.data[0][:7]  # Not a multiple of the devices.
+        solver = jaxipm.SparseCholesky()
+        lengths = jaxipm.device_map(
+            lambda c, b: jaxipm.solve(jaxipm.LP.standard(A, b, c), linear_solver=solver).objective,
+            (0, None),
+        )
+        found, slopes = jax.jvp(lambda c: lengths(c, b), (costs,), (costs,))
+        expected = [scipy.optimize.linprog(c, A_eq=A, b_eq=b).fun for c in costs]
+        np.testing.assert_allclose(slopes, expected, rtol=1e-7)
+    else:
+        (_, found, _), traffic = run(family.solver(), put(family.data[0], "d"))
+        assert not traffic and len(found.sharding.device_set) == 4
+        expected = [
+            highs.run(highs.create(), highs.Model.of(family.member(k)))[0] for k in range(8)
+        ]
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
+
+
 def columns(mesh, put):
     m, n = 10, 4000
     A, b, c = (v[0] for v in dense_family(m, n, 1))
@@ -62,6 +87,6 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", True)
     mesh = jax.make_mesh((4,), ("d",), (AxisType[sys.argv[2]],))
-    check = {"batch": batch, "columns": columns}[sys.argv[1]]
+    check = {"batch": batch, "columns": columns, "sparse": sparse}[sys.argv[1]]
     check(mesh, lambda v, *spec: jax.device_put(v, NamedSharding(mesh, PartitionSpec(*spec))))
     print("ok")

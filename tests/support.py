@@ -14,7 +14,7 @@ from benchmarks import highs
 from jaxipm import Status
 
 KEY = jax.random.key(0)
-AS_FOR_USERS = {"xla_cpu_use_fusion_emitters": True}
+AS_FOR_USERS = {"xla_cpu_use_fusion_emitters": True} if os.environ.get("XLA_FLAGS") else None
 ROOT = Path(__file__).parent.parent
 
 

@@ -56,6 +56,8 @@ def test_problem_data(name, value):
         ({"warm_start": np.ones(2)}, "warm_start"),
         ({"start": (np.ones(3), np.ones(1), np.ones(2))}, "start"),
         ({"history": 1}, "history"),
+        ({"ridge": -1}, "ridge"),
+        ({"vertex": True, "smoothing": 0.1}, "tight=True"),
     ],
 )
 def test_options(options, message):
@@ -85,6 +87,17 @@ def test_options(options, message):
         (lambda: linprog([1, 2], integrality=[1, 0]), "milp"),
         (lambda: linprog([1, 2], method="highs-ipm"), "leave method out"),
         (lambda: linprog([1, 2], options={"presolve": True}), "presolve"),
+        (lambda: LP([1, 2], [[1, np.inf]], 0, 1), r"A\[0, 1\]"),
+        (lambda: LP([1, 2], scipy.sparse.csr_array([[0, -np.inf]]), 0, 1), r"A\[0, 1\]"),
+        (lambda: jaxipm.layer(LP(**GOOD)), "smoothing"),
+        (lambda: jaxipm.losses.regret(LP(**GOOD), [1, 2], on_failure="raise"), "on_failure"),
+        (lambda: jaxipm.device_map(solve, in_axes=1), "in_axes"),
+        (lambda: models.assignment(np.ones((3, 2))), "transpose"),
+        (lambda: models.shortest_path([[0, 1]], [1], 0, 2), "^target "),
+        (lambda: models.shortest_path([[0.0, 1.0]], [1], 0, 1), "^edges "),
+        (lambda: models.min_cost_flow([[0, 2]], [1], [1, -1]), "node 2"),
+        (lambda: models.optimal_transport(np.ones((2, 3)), [1, 1, 1], [1, 2]), "^supplies "),
+        (lambda: models.quantile_regression([[1]], [1], 1), "^quantile "),
         (lambda: jaxipm.cg(np.eye(3), np.ones(2)), "^A "),
     ],
 )
@@ -96,7 +109,7 @@ def test_other_entry_points(call, message):
 def test_size_limit_gives_the_memory():
     huge = LP.standard(scipy.sparse.eye_array(50_000), np.ones(50_000), np.ones(50_000))
     with pytest.raises(ValueError, match=r"80 GB.*size_limit=50000"):
-        solve(huge)
+        solve(huge, linear_solver=jaxipm.Cholesky())
     with pytest.raises(ValueError, match="size_limit=6"):
         solve(LP(*planted(0, 6, 20)), size_limit=5)
 

@@ -9,7 +9,6 @@ import pytest
 import jaxipm
 from benchmarks.problems import dense_family
 from jaxipm import LP, Status
-from jaxipm._base import one_kernel
 from tests.support import (
     CHECKS,
     KEY,
@@ -26,17 +25,7 @@ def standard(A, b, c):
     return jaxipm.solve(LP.standard(A, b, c))
 
 
-@pytest.fixture(params=["one kernel", "chunks"])
-def schedule(request, monkeypatch):
-    """Both ways of running small problems. A platform that has only chunks runs those twice."""
-    if request.param == "chunks":
-        monkeypatch.setattr(one_kernel, "available", lambda: False)
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
-
-
-def test_failures_stay_local(schedule):
+def test_failures_stay_local():
     statuses = [list(CHECKS)[k % 3] for k in range(150)]
     problems = [planted(seed, 6, 20, status) for seed, status in enumerate(statuses)]
     problems[1][1][0, 0] = np.nan
@@ -48,7 +37,7 @@ def test_failures_stay_local(schedule):
     chex.assert_trees_all_equal(mixed[::3], healthy[::3])
 
 
-def test_nested_vmap_with_shared_arguments(schedule):
+def test_nested_vmap_with_shared_arguments():
     random = np.random.default_rng(0)
     A, b, c = random.random((3, 4, 12)), np.ones(4), random.random((12, 50))
     A[:, :, :4] = np.eye(4)
@@ -63,7 +52,7 @@ def test_an_empty_batch():
 
 
 @pytest.mark.parametrize("shared", [False, True])
-def test_working_memory_holds_no_copy_of_the_matrices(shared, schedule):
+def test_working_memory_holds_no_copy_of_the_matrices(shared):
     count, m, n = 20_000, 16, 400
     shapes = (m, n) if shared else (count, m, n), (count, m), (count, n)
     objectives = jax.vmap(lambda *data: standard(*data).objective, (None if shared else 0, 0, 0))
@@ -74,7 +63,7 @@ def test_working_memory_holds_no_copy_of_the_matrices(shared, schedule):
 
 
 @pytest.mark.parametrize("shape", [(1, 2048), (2048, 1), (22, 2048), (100, 100)])
-def test_one_kernel_compiles_at_the_edges_of_its_range(shape):
+def test_extreme_shapes(shape):
     data = planted(0, *shape)
     gradient = jax.grad(lambda c: jaxipm.solve(LP(c, *data[1:]), history=True).x.sum())(data[0])
     assert not gradient.any()
@@ -103,20 +92,18 @@ def test_independent_batches_in_one_jit_do_not_deadlock():
     program = """
 import jax, jaxipm
 from benchmarks.problems import dense_family
-from jaxipm._base import one_kernel
-one_kernel.available = lambda: False  # So that LAPACK is called.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)
 layer = jax.vmap(lambda A, b, c: jaxipm.layer(jaxipm.LP.standard(A, b, c), 0.1))
 loss = lambda p, q: (layer(*p) ** 2).sum() + (layer(*q) ** 2).sum()
-both = jax.jit(jax.value_and_grad(loss, (0, 1)))
-data = dense_family(48, 144, 16, 0), dense_family(48, 144, 16, 1)
+both = jax.jit(jax.value_and_grad(lambda p, q: loss(p, q) + (layer(*p[:2], 2 * p[2]) ** 2).sum(), (0, 1)))
+data = dense_family(48, 1300, 4, 0), dense_family(48, 144, 16, 1)  # By LAPACK, and in lanes.
 print(len({float(jax.block_until_ready(both(*data))[0]) for _ in range(12)}))
 """
     assert run_python("-c", program, timeout=240).strip() == "1"
 
 
-def test_one_kernel_wherever_a_program_may_put_it():
+def test_a_solve_wherever_a_program_may_put_it():
     A, b, c = (jnp.asarray(v[0]) for v in dense_family(4, 12, 1))
     expected = reference(LP.standard(A, b, c))
 

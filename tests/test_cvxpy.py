@@ -53,3 +53,72 @@ def test_statuses():
     for objective in (cp.sum_squares(x), cp.sum(cp.Variable(2, boolean=True))):
         with pytest.raises(cp.SolverError):
             cp.Problem(cp.Minimize(objective)).solve(solver=solver)
+
+
+def test_options_in_the_constructor():
+    default, slow = fit(), fit()
+    value = default.solve(solver=jaxipm.cvxpy.JAXIPM())
+    assert slow.solve(solver=jaxipm.cvxpy.JAXIPM(method=jaxipm.LongStep())) == pytest.approx(value)
+    assert slow.solver_stats.num_iters > 2 * default.solver_stats.num_iters
+    with pytest.raises(ValueError, match="maxiter"):
+        jaxipm.cvxpy.JAXIPM(maxiter=3)
+
+
+def test_new_parameters_start_warm_and_compile_nothing(caplog):
+    x, weights, target = cp.Variable(300), cp.Parameter(300), cp.Parameter(300)
+    limits = [cp.abs(cp.diff(x)) <= 0.3, weights @ x <= 1]
+    problem = cp.Problem(cp.Minimize(cp.norm1(x - target)), limits)
+    weights.value, target.value = np.arange(300) % 2, RANDOM.normal(size=300)
+    problem.solve(solver=jaxipm.cvxpy.JAXIPM(), warm_start=True)
+    cold = problem.solver_stats.num_iters
+    weights.value, target.value = weights.value + 1e-4, 1.001 * target.value  # No zeros are left.
+    with jax.log_compiles():
+        value = problem.solve(solver=jaxipm.cvxpy.JAXIPM(), warm_start=True)
+    assert problem.solver_stats.num_iters < cold and "Compiling" not in caplog.text
+    assert value == pytest.approx(problem.solve(solver=cp.HIGHS), rel=1e-7)
+
+
+def test_a_layer_follows_cvxpy_in_value_and_derivative():
+    X, w = cp.Variable((2, 3), nonneg=True), cp.Variable(2)
+    cost, matrix, most = cp.Parameter((2, 3)), cp.Parameter((2, 2)), cp.Parameter(nonneg=True)
+    limits = [cp.sum(X, axis=0) == [1, 2, 3], most >= X, matrix @ w == cp.sum(X, axis=1), w >= -40]
+    problem = cp.Problem(cp.Maximize(cp.sum(cp.multiply(cost, X)) - 0.1 * cp.norm1(w)), limits)
+    layer = jaxipm.cvxpy.layer(problem, [most, cost, matrix], [w, X])
+    values = (
+        np.array([2.2, 2.6]),
+        RANDOM.normal(size=(2, 2, 3)),
+        np.eye(2) + RANDOM.random((2, 2, 2)),
+    )
+
+    def by_highs(*values):
+        most.value, cost.value, matrix.value = values
+        problem.solve(solver=cp.HIGHS)
+        return w.value, X.value
+
+    found, slopes = jax.jit(lambda *v: jax.jvp(jax.vmap(layer), v, v))(*values)
+    for k in range(2):
+        here, ahead = (by_highs(*(factor * v[k] for v in values)) for factor in (1, 1 + 1e-6))
+        for got, slope, a, b in zip(found, slopes, here, ahead, strict=True):
+            np.testing.assert_allclose(got[k], a, atol=1e-6)
+            np.testing.assert_allclose(slope[k], (b - a) / 1e-6, atol=1e-3)
+
+
+def test_a_smoothed_layer_is_on_the_central_path():
+    x, cost = cp.Variable(3), cp.Parameter(3)
+    problem = cp.Problem(cp.Minimize(cost @ x), [cp.sum(x) == 1, x >= 0])
+    found, status = jaxipm.cvxpy.layer(problem, [cost], [x], 0.1, return_status=True)(B[:3])
+    assert status == 0 and found.sum() == pytest.approx(1)
+    assert np.ptp(B[:3] - 0.1 / found) < 1e-7
+
+
+def test_a_layer_refuses_by_name():
+    x, p, whole = cp.Variable(2), cp.Parameter(2), cp.Variable(integer=True, name="whole")
+    for objective, limits, parameters, cause in [
+        (cp.sum_squares(x - p), [], [p], "objective .* not an LP"),
+        (p @ x, [cp.norm2(x) <= 1], [p], "constraint .* not an LP"),
+        (p @ x + whole, [], [p], "whole is integer"),
+        (cp.multiply(p, p) @ x, [], [p], "not DPP"),
+        (p @ x, [], [], "exactly once"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            jaxipm.cvxpy.layer(cp.Problem(cp.Minimize(objective), limits), parameters, [x])

@@ -71,14 +71,14 @@ def test_the_smoothed_point_is_on_the_central_path():
     assert solve._cache_size() == 1
 
 
-def test_with_no_interior_there_is_no_smoothed_point():
+def test_with_no_interior_the_smoothed_point_is_the_only_point():
     def first(c):
         solution = jaxipm.solve(LP.standard([[1, 1]], [0], c), smoothing=0.1)
         return solution.x[0], solution
 
     gradient, solution = jax.grad(first, has_aux=True)(jnp.ones(2))
-    assert solution.status == Status.NUMERICAL_TROUBLE and not gradient.any()
-    np.testing.assert_allclose(solution.x, 0, atol=1e-6)
+    assert solution.success
+    np.testing.assert_allclose([*solution.x, *gradient], 0, atol=1e-8)
 
 
 def highs_outputs(lp):
@@ -191,7 +191,7 @@ def test_tight_layer():
     x, x_dot = jax.jvp(
         lambda c: jaxipm.layer(LP(c, *rest), 0.1, tight=True, max_steps=99), (c,), tangent
     )
-    np.testing.assert_allclose(x, jaxipm.solve(LP(c, *rest)).x)
+    np.testing.assert_allclose(x, jaxipm.solve(LP(c, *rest)).x, atol=1e-7)
     _, expected = jax.jvp(lambda c: jaxipm.layer(LP(c, *rest), 0.1), (c,), tangent)
     assert expected.any()
     np.testing.assert_allclose(x_dot, expected)

@@ -46,6 +46,7 @@ def test_manual(page, user_settings):
     exec("\n".join(blocks), {})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
 def test_notebook(path, tmp_path, monkeypatch):
     def pictures(notebook):

@@ -3,7 +3,6 @@
 import bz2
 import gzip
 import json
-import sys
 
 import numpy as np
 import pytest
@@ -122,6 +121,13 @@ def test_integers_are_relaxed_with_a_warning(tmp_path):
         ("a.mps", MPS.replace("ENDATA", "QUADOBJ\n 007 007 1\nENDATA"), "quadratic"),
         ("a.mps", MPS.replace("ENDATA", "SOS\n S1 SOS s 1\n 007 1\nENDATA"), "SOS"),
         ("a.mps", MPS.replace(" UP ", " SC "), "semi-continuous"),
+        (
+            "a.mps",
+            MPS.replace("labour    2.0", "labour    1e999"),
+            "line 14: .*'007' in row 'labour'",
+        ),
+        ("a.lp", LP_TEXT.replace("+ 2 tea <=", "- inf tea <="), "line 5: .*'tea' in row 'labour'"),
+        ("a.lp", LP_TEXT.replace("cap:", "cap: tea = 1 ->"), "indicator"),
         ("a.lp", LP_TEXT[:-30], "cut off"),
         ("a.lp", LP_TEXT.replace("+ 10", "+ [ tea ^ 2 ] / 2"), "quadratic"),
         ("a.lp", LP_TEXT.replace("End", "SOS\n s: S1:: tea:1\nEnd"), "SOS"),
@@ -161,8 +167,13 @@ def model(tmp_path):
 
 def test_command_prints_a_table_and_a_summary(model, capfd):
     assert main(["solve", model]) == 0
-    printed = capfd.readouterr().out
+    printed, progress = capfd.readouterr()
     assert printed.startswith("step") and "OPTIMAL" in printed
+    assert [line.split()[1] for line in progress.splitlines()] == [
+        "reading",
+        "analysing",
+        "compiling",
+    ]
 
 
 def test_command_writes_json_by_name(model, tmp_path, capfd):
@@ -177,7 +188,7 @@ def test_command_writes_json_by_name(model, tmp_path, capfd):
     )
 
 
-def test_exit_codes(model, tmp_path, capfd, monkeypatch):
+def test_exit_codes(model, tmp_path, capfd):
     (tmp_path / "none.mps").write_text(MPS.replace("8.0", "0.5"), encoding="utf-8")
     assert main(["solve", str(tmp_path / "none.mps"), "-q"]) == 2
     assert main(["solve", model, "-q", "--max-steps", "1"]) == 1
@@ -191,10 +202,26 @@ def test_exit_codes(model, tmp_path, capfd, monkeypatch):
         assert cause in capfd.readouterr().err
     with pytest.raises(SystemExit, match="64"):
         main(["solve", model, "--tol", "tight"])
-    monkeypatch.setitem(sys.modules, "highspy", None)
-    assert main(["solve", model]) == 69
-    assert "pip install highspy" in capfd.readouterr().err
 
 
+@pytest.mark.slow
+def test_command_keeps_its_programs_and_survives_a_damaged_cache(model, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+
+    def objective(*flags):
+        return json.loads(run_python("-m", "jaxipm", "solve", model, "--json", *flags))["objective"]
+
+    assert objective("--no-cache") == pytest.approx(26) and not (tmp_path / "cache").exists()
+    assert objective() == pytest.approx(26)
+    kept = [file for file in (tmp_path / "cache" / "jaxipm").rglob("*") if file.is_file()]
+    assert kept and objective() == pytest.approx(26)
+    for file in kept:
+        file.write_bytes(file.read_bytes()[:100])
+    assert objective() == pytest.approx(26)
+    monkeypatch.setenv("XDG_CACHE_HOME", model)  # A file, in which no folder can be made.
+    assert objective() == pytest.approx(26)
+
+
+@pytest.mark.slow
 def test_demo():
     assert run_python("-m", "jaxipm", "demo", as_for_users=True).endswith("All checks passed.\n")

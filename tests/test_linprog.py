@@ -94,3 +94,38 @@ def test_smoothed_marginals_of_a_box():
     result = jaxipm.linprog(**FULL, bounds=(0, 1), smoothing=0.01)
     for group, sign in ((result.lower, 1), (result.upper, -1), (result.ineqlin, -1)):
         np.testing.assert_allclose(sign * group.marginals * group.residual, 0.01, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [
+        (np.nan, 0.7),
+        [(0, np.nan), (np.nan, 0.7), (0, 1)],
+        [],
+        np.zeros((0, 2)),
+        [[0], [0.6]],
+        np.array([[0], [0.6]]),
+    ],
+    ids=str,
+)
+def test_rarer_spellings_of_bounds(bounds):
+    assert_like_scipy(
+        jaxipm.linprog(**FULL, bounds=bounds), scipy.optimize.linprog(**FULL, bounds=bounds)
+    )
+
+
+@pytest.mark.parametrize(
+    "pair", [(np.inf, np.inf), (-np.inf, -np.inf), (np.inf, None), (None, -np.inf)]
+)
+def test_bounds_that_nothing_meets(pair):
+    for bounds in (pair, [(0, 1), pair, (0, None)]):
+        assert jaxipm.linprog(**FULL, bounds=bounds).status == jaxipm.Status.INFEASIBLE
+
+
+def test_the_result_is_a_mapping():
+    ours, theirs = jaxipm.linprog(**FULL), scipy.optimize.linprog(**FULL)
+    assert len(ours) == 12 and set(ours.keys()) <= set(theirs.keys()) and "x" in ours
+    np.testing.assert_allclose(
+        dict(ours)["eqlin"]["marginals"], theirs["eqlin"]["marginals"], atol=1e-6
+    )
+    assert ours.get("keys") is None and ours["solution"] is ours.solution and ours in {ours}

@@ -40,8 +40,26 @@ def test_values_and_gradients(sense):
 
 @pytest.mark.parametrize("loss", [losses.regret, losses.spo_plus, losses.fenchel_young])
 def test_a_failed_solve_costs_nothing(loss):
-    value, gradient = jax.jit(jax.value_and_grad(loss, 1))(pick_one(TRUE), GUESS * np.nan)
-    assert value == 0 and not gradient.any()
+    def both(guess):
+        return [
+            jax.value_and_grad(loss, 1)(pick_one(TRUE), guess, true_x=np.eye(4)[1], **way)
+            for way in ({}, {"on_failure": "nan"})
+        ]
+
+    (value, gradient), (loud, its_gradient) = jax.jit(both)(GUESS * np.nan)
+    assert value == 0 and np.isnan(loud) and not gradient.any() and not its_gradient.any()
+    with pytest.warns(RuntimeWarning, match="INFEASIBLE"):
+        assert loss(pick_one(TRUE).replace(upper=0.1), GUESS) == 0
+
+
+def test_fenchel_young_under_a_ridge_is_the_sparsemax_loss():
+    guess = np.array([0.5, 0.9, 1.0, 4.0])
+    x, best = np.array([19, 7, 4, 0]) / 30, np.eye(4)[1]
+    value, gradient = jax.value_and_grad(losses.fenchel_young, 1)(
+        pick_one(TRUE), guess, None, true_x=best, ridge=1.0
+    )
+    assert value == pytest.approx(guess @ (best - x) + (1 - x @ x) / 2)
+    np.testing.assert_allclose(gradient, best - x, atol=1e-7)
 
 
 def test_inside_optax_perturbations():

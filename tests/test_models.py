@@ -1,11 +1,14 @@
 """The models, against formulations written out for SciPy."""
 
+import jax
 import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+import scipy.sparse.csgraph
 
 import jaxipm
+from benchmarks.families import EIGHT_MOVES, grid_edges
 from jaxipm import models
 from tests.support import assert_optimal
 
@@ -73,3 +76,53 @@ def test_values_that_start_at_zero_inside_a_box_move_freely():
     solution = jaxipm.solve(lp)
     assert_optimal(lp, solution)
     assert solution.stats.steps <= 18
+
+
+@pytest.mark.parametrize("store", STORES)
+def test_quantile_regression(store):
+    X, targets = RANDOM.normal(size=(50, 4)), RANDOM.normal(size=50)
+    rows = np.block([[-0.8 * X, -np.eye(50)], [0.2 * X, -np.eye(50)]])
+    best = least_bound(np.repeat([0, 1], [4, 50]), rows, np.append(-0.8 * targets, 0.2 * targets))
+    solution = jaxipm.solve(models.quantile_regression(store(X), targets, 0.8))
+    errors = targets - X @ np.asarray(models.quantile_regression_weights(solution))
+    assert [solution.objective, np.maximum(0.8 * errors, -0.2 * errors).sum()] == pytest.approx(
+        [best] * 2
+    )
+
+
+def test_shortest_paths_with_ties_and_free_cycles():
+    edges, targets = grid_edges(4, EIGHT_MOVES), np.array([15, 5, 0, 7, 12, 99])
+    costs = RANDOM.integers(0, 3, (6, len(edges))).astype(float)
+
+    def path(costs, target):
+        solution = jaxipm.solve(models.shortest_path(edges, costs, 0, target))
+        return solution.status, models.shortest_path_nodes(solution, edges, 0, target)
+
+    statuses, paths = jax.device_get(jax.jit(jax.vmap(path))(costs, targets))
+    assert statuses[-1] == jaxipm.Status.INVALID_INPUT and (paths[-1] == -1).all()
+    for own, target, nodes in zip(costs[:-1], targets, paths, strict=False):
+        graph, nodes = np.full((16, 16), np.inf), nodes[nodes >= 0]
+        graph[tuple(edges.T)] = own + 1e-12
+        assert (nodes[0], nodes[-1]) == (0, target)
+        length = scipy.sparse.csgraph.dijkstra(scipy.sparse.csr_array(graph), indices=0)[target]
+        assert graph[nodes[:-1], nodes[1:]].sum() == pytest.approx(length, abs=1e-9)
+
+
+def test_min_cost_flow_fills_the_cheap_route_first():
+    lp = models.min_cost_flow([[0, 1], [1, 2], [0, 2]], [1, 1, 3], [5, 1, -6], [4, 3, np.inf])
+    np.testing.assert_allclose(models.min_cost_flow_values(jaxipm.solve(lp)), [2, 3, 3], atol=1e-7)
+
+
+@pytest.mark.parametrize("shape", [(4, 4), (3, 5)])
+def test_assignment(shape):
+    costs = RANDOM.normal(size=shape)
+    columns = models.assignment_columns(jaxipm.solve(models.assignment(costs)))
+    np.testing.assert_array_equal(columns, scipy.optimize.linear_sum_assignment(costs)[1])
+    assert (models.assignment_columns(jaxipm.solve(models.assignment(0 * costs))) == -1).all()
+
+
+def test_transport_on_a_line_keeps_the_order():
+    costs = np.subtract.outer([0.0, 1], [0.0, 1, 2]) ** 2
+    solution = jaxipm.solve(models.optimal_transport(costs, [0.5, 0.5], [0.2, 0.5, 0.3]))
+    plan = models.optimal_transport_plan(solution, sources=2)
+    np.testing.assert_allclose(plan, [[0.2, 0.3, 0], [0, 0.2, 0.3]], atol=1e-7)

@@ -11,7 +11,7 @@ from benchmarks.problems import references, svm_data
 from jaxipm import models
 from tests.support import AS_FOR_USERS, KEY, assert_infeasible
 
-pytestmark = pytest.mark.usefixtures("data")
+pytestmark = [pytest.mark.usefixtures("data"), pytest.mark.slow]
 
 
 @pytest.mark.parametrize("name", ["ARCENE", "TOX-171", "Prostate-GE", "leukemia"])
@@ -43,7 +43,10 @@ def test_arcene_in_float32(optimised):
 @pytest.mark.parametrize(
     "name",
     [
-        *(f"netlib/{name}" for name in ("afiro", "brandy", "etamacro", "sc205", "qap8")),
+        *(
+            f"netlib/{name}"
+            for name in ("afiro", "brandy", "etamacro", "sc205", "qap8", "greenbeb")
+        ),
         *(f"netlib-infeasible/{name}" for name in ("klein1", "pilot4i")),
     ],
 )
@@ -56,3 +59,12 @@ def test_netlib(data, name):
     else:
         assert solution.success
         assert solution.objective == pytest.approx(float(expected["objective"]), rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["ken-11", "southern1", "nemsemm2"])
+def test_large_sparse(data, name, optimised):
+    file = f"large-sparse/{name}.mps.bz2"
+    lp = jaxipm.read(data / file).lp
+    solution = (jax.jit(jaxipm.solve) if name == "ken-11" else jaxipm.solve)(lp, KEY)
+    assert solution.success
+    assert solution.objective == pytest.approx(float(references()[file]["objective"]), rel=1e-6)

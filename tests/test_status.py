@@ -1,7 +1,6 @@
 """Statuses and certificates."""
 
 import json
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,9 +9,9 @@ import scipy.sparse
 
 import jaxipm
 from jaxipm import LP, Status
-from tests.support import CHECKS, KEY, assert_infeasible, planted, reference, solve_all
+from tests.support import CHECKS, KEY, ROOT, assert_infeasible, planted, reference, solve_all
 
-HARD_CASES = json.loads((Path(__file__).parent / "data" / "hard_cases.json").read_text())
+HARD_CASES = json.loads((ROOT / "tests/data/hard_cases.json").read_text())
 
 
 @pytest.mark.parametrize("case", HARD_CASES, ids=lambda case: case["name"])

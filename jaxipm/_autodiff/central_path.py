@@ -78,4 +78,6 @@ def _solve_at(
     equations, state = Linearisation.at(problem, point), evaluate(problem, point)
     regularised = equations.regularised(state.mu, *state.sizes)
     exact = equations.P, equations.R
-    return solve_exactly(linear_solver, problem.matrix, scaling[::-1], exact, regularised, rhs, key, ok)
+    return solve_exactly(
+        linear_solver, problem.matrix, scaling[::-1], exact, regularised, rhs, key, ok
+    )

@@ -29,8 +29,8 @@ def to_device(array: Any, dtype: Any = None) -> Array:
             return array
         if not on_host(array) or array.committed:
             return jnp.asarray(array, dtype)
-    # Inside a shard_map, an array made here would be tied to its manual axes.
-    if jax.sharding.get_abstract_mesh().manual_axes:
-        return jnp.asarray(array, dtype)
-    with jax.ensure_compile_time_eval():
+    # Inside a shard_map, an array made under its mesh would be tied to the manual axes.
+    mesh = jax.sharding.get_abstract_mesh()
+    outside = jax.sharding.AbstractMesh((), ()) if mesh.manual_axes else mesh
+    with jax.sharding.use_abstract_mesh(outside), jax.ensure_compile_time_eval():
         return jax.device_put(np.array(array, dtype))

@@ -11,6 +11,7 @@ from typing import NoReturn
 import jax
 
 import jaxipm
+from jaxipm._cli.cache import program_cache
 from jaxipm._cli.demo import demo
 from jaxipm._cli.solve_file import solve_file
 from jaxipm._front.choice import DEFAULT_SIZE_LIMIT
@@ -33,8 +34,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
     arguments = _parser().parse_args(argv)
     try:
-        with jax.enable_x64(True), warnings.catch_warnings():
+        with jax.enable_x64(True), warnings.catch_warnings(), program_cache(arguments.cache):
             warnings.simplefilter("always", UserWarning)
+            warnings.filterwarnings(
+                "ignore", ".*compilation cache"
+            )  # A fault there only costs time.
             warnings.showwarning = lambda message, *_: print(
                 f"jaxipm: warning: {message}", file=sys.stderr
             )  # type: ignore[assignment, misc]
@@ -62,7 +66,9 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxipm", description="Linear programming in JAX.")
     parser.add_argument("--version", action="version", version=f"jaxipm {jaxipm.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    commands.add_parser("demo", help="solve a wide l1-SVM and a batch, and train through a layer")
+    demo = commands.add_parser(
+        "demo", help="solve an LP, a batch of paths and a wide l1-SVM, and train a layer"
+    )
     solve = commands.add_parser(
         "solve",
         help="solve an MPS or LP file in float64",
@@ -77,7 +83,9 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument(
         "-o", "--output", type=Path, metavar="FILE", help="write the solution by name, as JSON"
     )
-    solve.add_argument("-q", "--quiet", action="store_true", help="print no step table")
+    solve.add_argument(
+        "-q", "--quiet", action="store_true", help="print no progress and no step table"
+    )
     solve.add_argument(
         "--tol", type=_tolerance, default=1e-8, help="relative tolerance (default 1e-8)"
     )
@@ -91,8 +99,15 @@ def _parser() -> argparse.ArgumentParser:
         type=_count,
         default=DEFAULT_SIZE_LIMIT,
         metavar="N",
-        help="the largest shorter side of the matrix to accept (default %(default)s)",
+        help="the largest dense factor to accept (default %(default)s)",
     )
+    for command in (demo, solve):
+        command.add_argument(
+            "--no-cache",
+            dest="cache",
+            action="store_false",
+            help="keep no compiled programs in the user's cache folder",
+        )
     return parser
 
 

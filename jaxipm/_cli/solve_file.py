@@ -5,6 +5,7 @@ import errno
 import json
 import math
 import os
+import sys
 import time
 from pathlib import Path
 from typing import Any
@@ -13,24 +14,36 @@ import jax
 import numpy as np
 
 from jaxipm._files.read import LPFile, read
-from jaxipm._front.solve import solve
+from jaxipm._front.solve import analyse, solve
 from jaxipm._linear.sketched import Sketched
 from jaxipm._problem.solution import Solution, Status
 
 
 def solve_file(arguments: argparse.Namespace) -> int:
     """Solve, report, and return the status."""
+    talks = not (arguments.json or arguments.quiet)
+
+    def announce(work: str) -> None:
+        if talks:
+            print(f"jaxipm: {work}", file=sys.stderr, flush=True)
+
+    announce(f"reading {arguments.file}")
     model = read(arguments.file)
     if arguments.output is not None:
         _require_writable(arguments.output, arguments.file)
     began = time.perf_counter()
+    lp = model.lp
+    announce("analysing {} rows and {} columns".format(*lp.shape))
+    if not arguments.sketch:
+        analyse(lp, arguments.size_limit)
+    announce("compiling")
     solution = solve(
-        model.lp,
+        lp,
         key=jax.random.key(arguments.seed) if arguments.sketch else None,
         linear_solver=Sketched() if arguments.sketch else None,
         tol=arguments.tol,
         max_steps=arguments.max_steps,
-        verbose=not (arguments.json or arguments.quiet),
+        verbose=talks,
         size_limit=arguments.size_limit,
     )
     solution = jax.device_get(solution)

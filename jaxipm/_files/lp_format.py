@@ -89,7 +89,9 @@ class _Reader:
             elif self.section in _LISTS:
                 self._read_integer()
             elif self.section in ("", "min", "max"):
-                raise self._unexpected("+, - or a section" if self.section else "Minimize or Maximize")
+                raise self._unexpected(
+                    "+, - or a section" if self.section else "Minimize or Maximize"
+                )
             else:
                 raise not_an_lp(self.next.line, self.section)
         if self.next.kind != "end":
@@ -133,8 +135,14 @@ class _Reader:
         for count in (3, 2, 1):
             section = SECTIONS.get(" ".join(token.text for token in ahead[:count]).lower())
             if section and ahead[count - 1].line == first.line:
-                is_header = count > 1 and not (count == 3 and first.text in self.content.columns and ahead[3].line == first.line)
-                return (section, count) if is_header or not self._is_name(section, ahead[1]) else None
+                is_header = count > 1 and not (
+                    count == 3
+                    and first.text in self.content.columns
+                    and ahead[3].line == first.line
+                )
+                return (
+                    (section, count) if is_header or not self._is_name(section, ahead[1]) else None
+                )
         if first.text.lower() == "semi-continuous":
             return SECTIONS["semi"], 1
         return None
@@ -181,7 +189,11 @@ class _Reader:
             factor *= float(value.text) if value else 1
             if self.next.kind == "name" and not (value and self._ends_objective(row)):
                 name, self.at = self.next, self.at + 1
-                if name.text.lower() in _INFINITE and self.next.kind == "name" and not self.next.opens_line:
+                if (
+                    name.text.lower() in _INFINITE
+                    and self.next.kind == "name"
+                    and not self.next.opens_line
+                ):
                     factor, name, self.at = math.inf, self.next, self.at + 1
                 if row is not None:
                     self.entries.append((row, self._column(name), factor, name.line))
@@ -192,7 +204,9 @@ class _Reader:
         return constant
 
     def _opens_sum(self, row: int | None) -> bool:
-        return self.next.kind == "number" or (self.next.kind == "name" and not self._ends_objective(row))
+        return self.next.kind == "number" or (
+            self.next.kind == "name" and not self._ends_objective(row)
+        )
 
     def _ends_objective(self, row: int | None) -> bool:
         """Whether the next name, which could be a variable, rather opens the section after it."""
@@ -217,7 +231,9 @@ class _Reader:
     def _value(self) -> float | None:
         """A number with its signs, which may be infinite."""
         start, factor = self.at, self._sign()
-        if self.next.kind == "number" or (self.next.kind == "name" and self.next.text.lower() in _INFINITE):
+        if self.next.kind == "number" or (
+            self.next.kind == "name" and self.next.text.lower() in _INFINITE
+        ):
             self.at += 1
             return factor * float(self.tokens[self.at - 1].text)
         self.at = start
@@ -258,7 +274,9 @@ class _Reader:
             raise LineError(line, "the two comparisons must point the same way")
         if row is not None:
             limits = (leading or {}) | (trailing or {})
-            self.limits.append((limits.get("lower", -math.inf), limits.get("upper", math.inf), line))
+            self.limits.append(
+                (limits.get("lower", -math.inf), limits.get("upper", math.inf), line)
+            )
             self.content.row_names.append(label.text if label else f"HiGHS_R{row}")
 
     def _read_bound(self) -> None:
@@ -307,7 +325,9 @@ class _Reader:
             if re.fullmatch(r"\\\* constant term = \S+ \*\\\s*", comment) and not content.offset:
                 content.offset = number(found[1], line)
             else:
-                content.note("constant", line, f"a comment names the constant {found[1]}. It is not added")
+                content.note(
+                    "constant", line, f"a comment names the constant {found[1]}. It is not added"
+                )
 
 
 def _limits(relation: str, value: float) -> dict[str, float]:

@@ -78,7 +78,9 @@ class _Reader:
         for name, lines in self.sets.items():
             for later, line in list(lines.items())[1:]:
                 cause = f"{later!r} is a further set of {name}. All sets are used together"
-                self.content.note("sets", line, cause + ", though some readers take the first alone")
+                self.content.note(
+                    "sets", line, cause + ", though some readers take the first alone"
+                )
         self._assemble()
         return self.content
 
@@ -179,11 +181,16 @@ class _Reader:
             has_value = lower is _VALUE or upper is _VALUE
             if has_value and fields:
                 value = number(fields.pop(), line)
-                lower, upper = value if lower is _VALUE else lower, value if upper is _VALUE else upper
+                lower, upper = (
+                    value if lower is _VALUE else lower,
+                    value if upper is _VALUE else upper,
+                )
             elif fields and (len(fields) == 3 or fields[-1] not in content.columns):
                 fields = fields[:-1] if is_number(fields[-1]) else fields  # It means nothing.
             if len(fields) not in (1, 2):
-                raise LineError(line, f"the bound {kind} needs a column" + " and a value" * has_value)
+                raise LineError(
+                    line, f"the bound {kind} needs a column" + " and a value" * has_value
+                )
             if (column := content.columns.get(fields[-1])) is None:
                 cause = f"a bound names the column {fields[-1]!r}, which is not in COLUMNS"
                 raise LineError(line, cause)
@@ -211,7 +218,9 @@ class _Reader:
             row_names, column_names = list(self.rows), list(self.content.columns)
             for k in np.flatnonzero(~first):
                 owner = f"column {column_names[columns[k]]!r}" if section == "COLUMNS" else section
-                cause = f"{owner} has two values for row {row_names[rows[k]]!r}, and the first is used"
+                cause = (
+                    f"{owner} has two values for row {row_names[rows[k]]!r}, and the first is used"
+                )
                 self.content.note("second value", lines[k], cause)
         return tuple(v[first] for v in table)
 
@@ -223,13 +232,19 @@ class _Reader:
             cause = f"OBJNAME names {self.objective!r}, which is not a row of type N"
             raise LineError(self.objective_line, cause)
         kept = (kinds != "N") & (kinds != "cut")
-        content.row_names = [name for name, keep in zip(self.rows, kept.tolist(), strict=True) if keep]
+        content.row_names = [
+            name for name, keep in zip(self.rows, kept.tolist(), strict=True) if keep
+        ]
         rows, *rest = self._first_values("COLUMNS")
         counts = kept[rows] | (rows == objective)
         rows = np.where(rows == objective, -1, np.cumsum(kept)[rows] - 1)
         content.entries = tuple(v[counts] for v in (rows, *rest))  # type: ignore[assignment]
 
-        side, width, lines = np.zeros(kinds.size), np.full(kinds.size, np.nan), np.zeros(kinds.size, int)
+        side, width, lines = (
+            np.zeros(kinds.size),
+            np.full(kinds.size, np.nan),
+            np.zeros(kinds.size, int),
+        )
         for vector, name in ((width, "RANGES"), (side, "RHS")):
             rows, _, values, own_lines = self._first_values(name)
             vector[rows], lines[rows] = values, own_lines

@@ -165,7 +165,9 @@ def _mps_lines(lp: _Numbers, rows: list[str], columns: list[str]) -> Iterator[st
 def _mps_row(name: str, lower: float, upper: float) -> tuple[str, float, float]:
     """The type, the right-hand side and the range. A row of type N would be dropped."""
     if lower > upper:
-        raise ValueError(f"Row {name!r} has crossed limits, which MPS cannot hold. Write an .lp file.")
+        raise ValueError(
+            f"Row {name!r} has crossed limits, which MPS cannot hold. Write an .lp file."
+        )
     if lower == upper:
         return "E", lower, 0.0
     if upper == np.inf or lower == -np.inf:
@@ -185,7 +187,9 @@ def _lp_lines(lp: _Numbers, rows: list[str], columns: list[str]) -> Iterator[str
     yield "Maximize" if lp.maximize else "Minimize"
     yield f" {_unused('cost', taken)}: {total(enumerate(lp.c))}{constant if lp.offset else ''}"
     yield "Subject To"
-    for name, (lower, upper), entries in zip(rows, lp.row_limits, _lines_of(lp.A.tocsr()), strict=True):
+    for name, (lower, upper), entries in zip(
+        rows, lp.row_limits, _lines_of(lp.A.tocsr()), strict=True
+    ):
         terms = total(entries or [(0, 0.0)])
         if lower == upper:
             yield f" {name}: {terms} = {lower!r}"

@@ -59,8 +59,12 @@ def _favours_sparse(lp: LP, pattern: Pattern) -> bool:
         return False
     operations = found.trees[0][2].operations
     # The larger the factor, the more of it runs in panels.
-    sparse = min(_INDEXED * operations, _INDEXED * 1e3 * math.sqrt(operations) + 2 * _DENSE * operations)
-    sparse += _INDEXED * (_PRODUCTS * entries + _PASSES * found.entries) + _PLANNED_PAIR * found.pairs
+    sparse = min(
+        _INDEXED * operations, _INDEXED * 1e3 * math.sqrt(operations) + 2 * _DENSE * operations
+    )
+    sparse += (
+        _INDEXED * (_PRODUCTS * entries + _PASSES * found.entries) + _PLANNED_PAIR * found.pairs
+    )
     normal = _DENSE * short * long * (short + _PRODUCTS)
     if isinstance(as_operator(lp.A).core, Sparse):
         pairs = max(found.pairs, entries**2 / long / 2)

@@ -27,7 +27,9 @@ def device_map(function: Callable, in_axes: int | Sequence[int | None] = 0) -> C
     """
     given = tuple(in_axes) if isinstance(in_axes, Sequence) else (in_axes,)
     if 0 not in given or any(axis not in (0, None) for axis in given):
-        raise ValueError(f"in_axes must be 0, or a tuple of 0 and None with a 0 in it, not {in_axes}.")
+        raise ValueError(
+            f"in_axes must be 0, or a tuple of 0 and None with a 0 in it, not {in_axes}."
+        )
 
     @jax.jit
     @functools.wraps(function)
@@ -37,11 +39,15 @@ def device_map(function: Callable, in_axes: int | Sequence[int | None] = 0) -> C
         if len(devices) == 1:
             return batched(*args)
         if len(axes) != len(args):
-            raise ValueError(f"in_axes has {len(axes)} entries, but there are {len(args)} arguments.")
+            raise ValueError(
+                f"in_axes has {len(axes)} entries, but there are {len(args)} arguments."
+            )
         own = jax.tree.leaves([arg for arg, axis in zip(args, axes, strict=True) if axis == 0])
         sizes = {np.shape(leaf)[:1] for leaf in own}
         if len(sizes) != 1 or sizes == {()}:
-            raise ValueError(f"The batched arguments must share their first axis, but have {sizes}.")
+            raise ValueError(
+                f"The batched arguments must share their first axis, but have {sizes}."
+            )
         ((count,),) = sizes
 
         def filled(leaf: Array) -> Array:
@@ -54,7 +60,12 @@ def device_map(function: Callable, in_axes: int | Sequence[int | None] = 0) -> C
             in_specs=tuple(PartitionSpec(*["members"] * (axis == 0)) for axis in axes),
             out_specs=PartitionSpec("members"),
             check_vma=False,
-        )(*(jax.tree.map(filled, v) if axis == 0 else v for v, axis in zip(args, axes, strict=True)))
+        )(
+            *(
+                jax.tree.map(filled, v) if axis == 0 else v
+                for v, axis in zip(args, axes, strict=True)
+            )
+        )
         return jax.tree.map(lambda leaf: leaf[:count], out)
 
     return mapped

@@ -5,7 +5,9 @@ problem is padded to one of a few shapes, so that its neighbours share the compi
 """
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,11 +23,13 @@ from jaxipm._operators.convert import to_scipy
 from jaxipm._operators.sparse import Sparse
 from jaxipm._problem.lp import LP, rebuilt
 from jaxipm._problem.solution import Solution
+from jaxipm._xla.versions import QUICK_COMPILE
 
 # The lengths to pad to, and the most cells. A solve within them takes milliseconds, even if dense.
 _LENGTHS, _MOST_PADDED = (16, 32, 64, 128, 192, 256, 384, 512, 768, 1024), 2**15
 # Passing A between programs copies it, so a larger dense one goes through a single program.
 _MOST_COPIED = 2**22
+_MOST_UNOPTIMISED = 2**12  # cells
 
 
 def is_eager(*arguments: Any) -> bool:
@@ -36,7 +40,9 @@ def is_eager(*arguments: Any) -> bool:
 
 def suits_the_host(settings: Settings, lp: LP) -> bool:
     """Whether `solve_on_host` serves these options."""
-    cells = [leaf.size for leaf in jax.tree.leaves(lp.A) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+    cells = [
+        leaf.size for leaf in jax.tree.leaves(lp.A) if jnp.issubdtype(leaf.dtype, jnp.floating)
+    ]
     return not (settings.vertex or settings.tight) and max(cells, default=0) <= _MOST_COPIED
 
 
@@ -63,7 +69,7 @@ def solve_padded(
     larger = rebuilt(
         lp,
         c=pad(lp.c, columns),
-        A=np.pad(np.asarray(lp.A) if isinstance(lp.A, jax.Array) else to_scipy(lp.A).toarray(), ((0, rows - m), (0, columns - n))),
+        A=np.pad(entries(lp.A), ((0, rows - m), (0, columns - n))),
         row_lower=pad(lp.row_lower, rows, 0.0 if lp._equalities else -np.inf),
         _row_upper=pad(lp._row_upper, rows, np.inf),
         lower=pad(lp.lower, columns, -np.inf),
@@ -74,10 +80,17 @@ def solve_padded(
         for given in (inputs.warm_start, inputs.start)
     )
     inputs = inputs._replace(warm_start=warm, start=start)
-    full = jax.device_get(solve_on_host(settings, larger, weights, inputs))
-    proof = dataclasses.replace(full.certificate, y=full.certificate.y[:m], ray=full.certificate.ray[:n])
+    full = jax.tree.map(np.asarray, solve_on_host(settings, larger, weights, inputs))
+    proof = dataclasses.replace(
+        full.certificate, y=full.certificate.y[:m], ray=full.certificate.ray[:n]
+    )
     cut = dataclasses.replace(full, x=full.x[:n], y=full.y[:m], z=full.z[:n], certificate=proof)
     return beside(lp.c, cut)
+
+
+def entries(A: Any) -> np.ndarray:
+    """A small known matrix as a NumPy array."""
+    return np.asarray(A) if isinstance(A, jax.Array) else to_scipy(A).toarray()
 
 
 def beside(array: Any, tree: Any) -> Any:
@@ -89,19 +102,29 @@ def solve_on_host(settings: Settings, lp: LP, weights: Weights, inputs: Inputs) 
     """`driver.drive`, with each of its parts a program of its own."""
     # Printing from the host keeps callbacks out of the programs, which can then be cached on disk.
     settings = dataclasses.replace(settings, verbose=False, stepwise=settings.verbose)
-    problem, carry = _set_up(settings, lp, weights, inputs)
+    set_up, proceed, reconsider = _programs(math.prod(lp.shape) <= _MOST_UNOPTIMISED)
+    problem, carry = set_up(settings, lp, weights, inputs)
+    steps = 0
     while True:
-        steps = int(carry.progress.steps)
-        carry, solution, is_open = _proceed(settings, problem, inputs, carry)
+        carry, solution, is_open = proceed(settings, problem, inputs, carry)
         if settings.stepwise:
-            show_step(int(carry.progress.steps) > steps, steps, carry.verdict.attempt, carry.progress.latest)
+            now = carry.progress
+            show_step(int(now.steps) > steps, steps, carry.verdict.attempt, now.latest)
+            steps = int(now.steps)
         if carry.progress.in_doubt:
-            carry = _reconsider(settings, problem, inputs, carry)
+            carry = reconsider(settings, problem, inputs, carry)
         elif not is_open:
             return solution
 
 
-@jax.jit
+@functools.cache
+def _programs(quick: bool) -> list[Callable]:
+    options = QUICK_COMPILE if quick else None
+    return [
+        jax.jit(part, compiler_options=options) for part in (_set_up, _proceed, driver.reconsider)
+    ]
+
+
 def _set_up(
     settings: Settings, lp: LP, weights: Weights, inputs: Inputs
 ) -> tuple[Problem, driver.Carry]:
@@ -109,10 +132,6 @@ def _set_up(
     return problem, driver.begin(settings, problem, inputs)
 
 
-@jax.jit
 def _proceed(settings: Settings, problem: Problem, inputs: Inputs, carry: driver.Carry) -> tuple:
     carry = driver.proceed(settings, problem, inputs, carry)
     return carry, driver.conclude(problem, carry, inputs.tol)[0], driver.is_open(carry)
-
-
-_reconsider = jax.jit(driver.reconsider)

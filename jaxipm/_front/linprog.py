@@ -162,11 +162,17 @@ def _as_bounds(lower: Any, upper: Any, n: int, dtype: Any) -> tuple[Any, Any]:
             if side.shape not in ((), (n,)):
                 raise ValueError(f"bounds must be one (lower, upper) pair, or {n} pairs.")
             # A traced NaN more likely comes from a fault, and makes the solve INVALID_INPUT.
-            side = np.where(np.isnan(np.asarray(side)), absent, side) if on_host(side) else side.astype(dtype)
+            side = (
+                np.where(np.isnan(np.asarray(side)), absent, side)
+                if on_host(side)
+                else side.astype(dtype)
+            )
         sides.append(side)
     lower, upper = sides
     xp = numpy_for(sides)
-    empty = (False if lower is None else lower >= INFINITY) | (False if upper is None else upper <= -INFINITY)
+    empty = (False if lower is None else lower >= INFINITY) | (
+        False if upper is None else upper <= -INFINITY
+    )
     if (lower is not None and upper is not None) or seen_anywhere(lambda v: v, empty):
         lower = xp.where(empty, 1.0, -np.inf if lower is None else xp.asarray(lower, dtype))
         upper = xp.where(empty, 0.0, np.inf if upper is None else xp.asarray(upper, dtype))

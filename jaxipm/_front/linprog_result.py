@@ -13,7 +13,7 @@ from jax.sharding import PartitionSpec
 from jaxipm._base.numerics import finite_or_zero
 from jaxipm._base.records import record
 from jaxipm._front import eager
-from jaxipm._operators.convert import as_operator, to_scipy
+from jaxipm._operators.convert import as_operator
 from jaxipm._operators.patterns import without_pattern
 from jaxipm._problem.lp import INFINITY, LP, rebuilt
 from jaxipm._problem.solution import Solution, Status
@@ -83,7 +83,10 @@ class LinprogResult(_ByName):
     upper: Constraints
     solution: Solution
 
-    _KEYS = (*("x", "fun", "slack", "con", "success", "status", "message", "nit"), *("ineqlin", "eqlin", "lower", "upper"))
+    _KEYS = (
+        *("x", "fun", "slack", "con", "success", "status", "message", "nit"),
+        *("ineqlin", "eqlin", "lower", "upper"),
+    )
 
     @property
     def x(self) -> Array:
@@ -131,8 +134,8 @@ def result_of(lp: LP, solution: Solution, inequalities: int, smoothing: Any) -> 
     if not (eager.is_eager(lp, solution, smoothing) and eager.padded_shape(lp)):
         return _compiled(rebuilt(lp, A=without_pattern(lp.A)), solution, inequalities, smoothing)
     # In NumPy, since a program for this very shape would take longer to compile than the solve.
-    known, found = jax.device_get((lp, solution))
-    rooms = _rooms(np, known, found.x, to_scipy(lp.A) @ found.x)
+    known, found = jax.tree.map(np.asarray, (lp, solution))
+    rooms = _rooms(np, known, found.x, eager.entries(lp.A) @ found.x)
     groups = _groups(np, found, rooms, inequalities, jax.device_get(smoothing))
     return LinprogResult(*eager.beside(solution.x, groups), solution)  # type: ignore[call-arg]
 

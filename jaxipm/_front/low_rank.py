@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxipm._base.checks import is_traced, require_count, seen_anywhere
 from jaxipm._base.numerics import by_precision, divide, finite_or_zero, inner, matmul
-from jaxipm._xla.reductions import largest
 from jaxipm._front.options import as_key
 from jaxipm._front.solve import solve
 from jaxipm._ipm.state import default_tolerance
@@ -18,6 +17,7 @@ from jaxipm._linear.randomized_svd import randomized_svd
 from jaxipm._operators.convert import as_operator
 from jaxipm._problem.lp import LP, require_lp, with_equalities
 from jaxipm._problem.solution import Solution, Status
+from jaxipm._xla.reductions import largest
 
 
 def solve_low_rank(lp: LP, rank: int, key: Array, **options: Any) -> Solution:

@@ -69,12 +69,16 @@ class Options(NamedTuple):
                 "vertex with their derivative, use layer(..., tight=True, vertex=True)."
             )
         length = int(self.max_steps) if self.history else None
-        return Settings(self.method, linear_solver, length, bool(self.verbose), bool(self.vertex), tight)
+        return Settings(
+            self.method, linear_solver, length, bool(self.verbose), bool(self.vertex), tight
+        )
 
     def weights(self, dtype: Any) -> Weights:
         """The options that may be differentiated."""
         given = {"smoothing": self.smoothing, "ridge": self.ridge}
-        return Weights(*(v if v is None else _as_scalar(name, v, dtype) for name, v in given.items()))
+        return Weights(
+            *(v if v is None else _as_scalar(name, v, dtype) for name, v in given.items())
+        )
 
     def inputs(self, lp: LP) -> Inputs:
         """The other options that may be traced."""
@@ -91,7 +95,9 @@ class Options(NamedTuple):
 def require_flag(name: str, flag: Any) -> None:
     """Refuse anything but a known truth value."""
     if not isinstance(flag, bool | np.bool_):
-        raise ValueError(f"{name} must be True or False. Under jit, close over it or mark it static.")
+        raise ValueError(
+            f"{name} must be True or False. Under jit, close over it or mark it static."
+        )
 
 
 def as_key(key: Any) -> Array | None:

@@ -56,7 +56,13 @@ def _encode(value: Any) -> Any:
         case Claim():
             return ["claim", _encode(value.size), _encode(value.pattern)]
         case Pattern():
-            return ["pattern", *(_encode(tuple(v)) for v in (value.rows.tolist(), value.cols.tolist(), value.shape))]
+            return [
+                "pattern",
+                *(
+                    _encode(tuple(v))
+                    for v in (value.rows.tolist(), value.cols.tolist(), value.shape)
+                ),
+            ]
         case Program():
             return ["program", _encode(value.source), _encode(value.signature)]
         case _ if type(value) in _OPTIONS.values():
@@ -84,7 +90,9 @@ def _decode(value: Any) -> Any:
         "function": _function,
     }
     if (built := builders[value[0]](*map(_decode, value[1:]))) is None:
-        raise ValueError(f"This was exported with the function {'.'.join(value[1:])}. Import it first.")
+        raise ValueError(
+            f"This was exported with the function {'.'.join(value[1:])}. Import it first."
+        )
     return built
 
 
@@ -104,4 +112,6 @@ for _node in (*_OPTIONS.values(), *_RESULTS, *_PROBLEMS):
         deserialize_auxdata=lambda data: _decode(json.loads(bytes(data))),
     )
 for _tuple in _NAMED_TUPLES:
-    jax.export.register_namedtuple_serialization(_tuple, serialized_name=f"jaxipm.{_tuple.__name__}")
+    jax.export.register_namedtuple_serialization(
+        _tuple, serialized_name=f"jaxipm.{_tuple.__name__}"
+    )

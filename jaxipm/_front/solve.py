@@ -120,6 +120,15 @@ def solve_with(lp: LP, options: Options, tight: bool = False) -> Solution:
         return _compiled(settings, lp, weights, inputs, picked)
 
 
+def analyse(lp: LP, size_limit: int) -> None:
+    """Do the host's work for a solve with default options now. The solve then finds it done."""
+    options = Options.of(size_limit=size_limit)
+    if not _padded_shape(lp, options, tight=False):
+        solver, pattern = _solver_and_pattern(lp, options)
+        if isinstance(solver, SparseCholesky):
+            with_plan(lp.A, pattern)
+
+
 def _padded_shape(lp: LP, options: Options, tight: bool) -> tuple[int, int] | None:
     """A small problem takes the dense factor by default: a program for its pattern would not pay."""
     direct = options.linear_solver in (None, Cholesky()) and min(lp.shape) <= options.size_limit
@@ -134,11 +143,15 @@ def _solver_and_pattern(lp: LP, options: Options) -> tuple[LinearSolver, Pattern
         pattern = lp._hint.fitting(lp.shape)
     else:
         pattern = known_pattern(lp.A)
-    return asked or default_solver(lp, pattern, options.key is not None, options.size_limit), pattern
+    return asked or default_solver(
+        lp, pattern, options.key is not None, options.size_limit
+    ), pattern
 
 
 @jax.jit
-def _compiled(settings: Settings, lp: LP, weights: Weights, inputs: Inputs, picked: Any) -> Solution:
+def _compiled(
+    settings: Settings, lp: LP, weights: Weights, inputs: Inputs, picked: Any
+) -> Solution:
     # Vectors of length n are laid out as the columns of A are.
     small: Any = PartitionSpec()
     columns = small

@@ -132,14 +132,25 @@ def with_cost(problem: Problem, verdict: Verdict, tol: Array) -> Problem:
         least_centring=jnp.where(attempt == RETRY, _CAREFUL, problem.least_centring),
         forced=tuple(flags & seeks_optimum(attempt) for flags in verdict.forced),
     )
-    problem = problem.widened(*(jnp.where(attempt == RETRY, finite_or_zero(v), 0) for v in (verdict.excess, verdict.excess_error)))
+    problem = problem.widened(
+        *(
+            jnp.where(attempt == RETRY, finite_or_zero(v), 0)
+            for v in (verdict.excess, verdict.excess_error)
+        )
+    )
     # With no cost at all, x would in time drift so far out that rounding hid its feasibility. A
     # pull towards the bounds cannot be unbounded. FACE and NEAREST are brief, and need none.
-    pull = per_block(problem, signed(problem, sidewise(lambda s: s.mask.astype(tol.dtype), problem.sides)))[0]
+    pull = per_block(
+        problem, signed(problem, sidewise(lambda s: s.mask.astype(tol.dtype), problem.sides))
+    )[0]
     pull = jnp.where(nearest, 0, pull)
     if problem.smoothing is not None:
-        pull = jnp.where(attempt == FACE, jnp.where(_priced_out(problem, tol), jnp.sign(problem.c), 0), pull)
-    return problem.with_cost(~seeks_point(attempt), pull * problem.dual_size * problem.columns.per_scale)
+        pull = jnp.where(
+            attempt == FACE, jnp.where(_priced_out(problem, tol), jnp.sign(problem.c), 0), pull
+        )
+    return problem.with_cost(
+        ~seeks_point(attempt), pull * problem.dual_size * problem.columns.per_scale
+    )
 
 
 def with_limits(problem: Problem, verdict: Verdict) -> Problem:
@@ -189,10 +200,18 @@ def review(
         found_point &= (attempt != FACE) | _only_usable(problem, state, tol)
     stalled &= ~found_point
 
-    candidate = [v - jnp.where(by_change, past, 0) for v, past in zip(state.point[:2], old.reviewed, strict=True)]
+    candidate = [
+        v - jnp.where(by_change, past, 0)
+        for v, past in zip(state.point[:2], old.reviewed, strict=True)
+    ]
     # An approximate proof counts once a search for what it rules out has stalled.
-    farkas_proof, ray_proof = farkas_vector(problem, candidate[1], tol), improving_ray(problem, candidate[0], tol)
-    farkas = jnp.where(farkas_proof.exact | farkas_proof.approximate, farkas_proof.vector, old.farkas)
+    farkas_proof, ray_proof = (
+        farkas_vector(problem, candidate[1], tol),
+        improving_ray(problem, candidate[0], tol),
+    )
+    farkas = jnp.where(
+        farkas_proof.exact | farkas_proof.approximate, farkas_proof.vector, old.farkas
+    )
     ray = jnp.where(ray_proof.exact | ray_proof.approximate, ray_proof.vector, old.ray)
     has_farkas = farkas_proof.exact | (stalled & (attempt == FEASIBLE) & _any(farkas))
     has_ray = old.has_ray | ray_proof.exact | (stalled & (attempt == RAY) & _any(ray))
@@ -262,7 +281,9 @@ def _forced(problem: Problem, state: State, tol: Array) -> Sides:
     """At no cost the method heads for the middle of the feasible set. What is 0 there always is."""
     scales = spread(problem, problem.columns.scale, problem.rows.scale)
     least = _FORCED * tol * problem.primal_size
-    return sidewise(lambda t, scale: t < least * scale, masked(problem, state.point.t, jnp.inf), scales)
+    return sidewise(
+        lambda t, scale: t < least * scale, masked(problem, state.point.t, jnp.inf), scales
+    )
 
 
 def _priced_out(problem: Problem, tol: Array) -> Array:
@@ -273,8 +294,16 @@ def _priced_out(problem: Problem, tol: Array) -> Array:
 
 def _only_usable(problem: Problem, state: State, tol: Array) -> Array:
     """Whether every variable that is priced out has come to its bound."""
-    at_a_bound = per_block(problem, sidewise(lambda flags: flags.astype(tol.dtype), _forced(problem, state, tol)))[0]
-    return ~_any(jnp.where(_priced_out(problem, tol), problem.columns.where_pinned(0.0, 1 - smaller(at_a_bound, 1)), 0))
+    at_a_bound = per_block(
+        problem, sidewise(lambda flags: flags.astype(tol.dtype), _forced(problem, state, tol))
+    )[0]
+    return ~_any(
+        jnp.where(
+            _priced_out(problem, tol),
+            problem.columns.where_pinned(0.0, 1 - smaller(at_a_bound, 1)),
+            0,
+        )
+    )
 
 
 def _price_gap(problem: Problem) -> float:

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import by_precision, divide, epsilon
-from jaxipm._xla.reductions import reduce_all
 from jaxipm._ipm.problem import Block, Problem
+from jaxipm._xla.reductions import reduce_all
 
 
 class Proof(NamedTuple):

@@ -1,9 +1,9 @@
 """The one loop: step until the point is optimal, a proof turns up, or nothing improves any more.
 
-    begin --> proceed: start the attempt, if it is new
-                 ^     step, until some member has ended or is in doubt --> conclude
-                 |        |
-                 +-- reconsider: look for a proof, and pick the next attempt (see `attempts`)
+begin --> proceed: start the attempt, if it is new
+             ^     step, until some member has ended or is in doubt --> conclude
+             |        |
+             +-- reconsider: look for a proof, and pick the next attempt (see `attempts`)
 """
 
 import functools
@@ -26,7 +26,7 @@ from jaxipm._ipm.attempts import (
     with_cost,
     with_limits,
 )
-from jaxipm._ipm.face import onto_bounds
+from jaxipm._ipm.face import is_too_fine, onto_bounds
 from jaxipm._ipm.iterate import Iterate
 from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.progress import SEARCH, Inputs, Progress, Settings, judge, take_step
@@ -146,7 +146,11 @@ def conclude(problem: Problem, last: Carry, tol: Array) -> tuple[Solution, Itera
         problem.crossed,
     )
     stats = Stats(now.steps, now.inner_steps, primal, dual, gap)
-    solution = Solution(*values_at(problem, x, y), now.status, stats, certificate, now.history)
+    status = now.status
+    if problem.smoothing is not None:
+        too_fine = (status == int(Status.OPTIMAL)) & is_too_fine(problem, now.state.point)
+        status = jnp.where(too_fine, int(Status.NUMERICAL_TROUBLE), status)
+    solution = Solution(*values_at(problem, x, y), status, stats, certificate, now.history)
     return solution, now.state.point
 
 

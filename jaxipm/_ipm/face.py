@@ -12,7 +12,7 @@ from jaxipm._ipm.problem import Block, Problem
 from jaxipm._ipm.state import State, evaluate, gap_yardstick
 from jaxipm._linear import system
 from jaxipm._linear.system import ROUGH, Accuracy, LinearSolver
-from jaxipm._xla.reductions import largest
+from jaxipm._xla.reductions import largest, reduce_all
 
 _MAX_ROUNDS = 10
 # The vertex lies within this share of a typical value from the last iterate.
@@ -21,6 +21,8 @@ _NEARBY = 1e-2
 _ROUNDING = 32.0
 # Multipliers below this share of what the tolerance allows count as ties.
 _TIED = 0.1
+# A cost up to this many times the largest that is paid is an ordinary one.
+_ABOVE_PAID = 3.0
 
 
 class Active(NamedTuple):
@@ -41,7 +43,10 @@ def active_limits(problem: Problem, point: Iterate) -> tuple[Active, Active]:
     Near the optimum t z is tiny. A limit is active if it is the slack that is the tiny factor.
     """
     x_size = jnp.maximum(largest(point.x / problem.columns.scale), problem.primal_size)
-    z_size = jnp.maximum(largest(point.y * problem.rows.scale), _ordinary_price(problem, point))
+    z_size = jnp.maximum(
+        largest(point.y * problem.rows.scale),
+        jnp.maximum(_price_in_use(problem, point), problem.least_dual_size),
+    )
     ratios = masked(problem, sidewise(jnp.divide, point.z, point.t))
     weights, pulls = per_block(problem, ratios), per_block(problem, signed(problem, ratios))
     columns, rows = (
@@ -99,6 +104,21 @@ def onto_bounds(problem: Problem, state: State, tol: Array) -> Array:
     return jnp.where(alone & (error <= tol), x, state.x)
 
 
+def is_too_fine(problem: Problem, point: Iterate) -> Array:
+    """Whether the smoothing is too small for this float type to give the point's derivative.
+
+    At a degenerate vertex, the small slacks alone fix some of y, and the large ones round them off.
+    """
+    columns, rows = active_limits(problem, point)
+    (between,) = reduce_all(point.x.dtype, sums=[[~columns.mask, ~rows.mask]])
+    least = (
+        by_precision(point.x.dtype, 3e-5, 1e-9)
+        * problem.primal_size
+        * _price_in_use(problem, point)
+    )
+    return (between < point.y.shape[0]) & (problem.smoothing > 0) & (problem.smoothing < least)
+
+
 def with_values(problem: Problem, point: Iterate, x: Array) -> Iterate:
     """The multipliers of `point`, with x and its own slacks."""
     slacks = sidewise(lambda t: jnp.maximum(t, 0), distances(problem, x, problem.A.matvec(x)))
@@ -122,13 +142,16 @@ def tie_breaking_cost(problem: Problem, state: State, tol: Array) -> Array:
     return on_columns + problem.A.rmatvec(on_rows)
 
 
-def _ordinary_price(problem: Problem, point: Iterate) -> Array:
-    """The largest cost, scaled down by how little of its variable is in use."""
-    share = jnp.abs(point.x) / (problem.primal_size * problem.columns.scale)
-    used = jnp.where(problem.held_by_cost, jnp.minimum(share, 1), 1)
-    price = largest(used * problem.c * problem.columns.scale)
-    floor = jnp.minimum(problem.dual_size, 1 / problem.primal_size)
-    return jnp.maximum(jnp.maximum(price, floor), problem.least_dual_size)
+def _price_in_use(problem: Problem, point: Iterate) -> Array:
+    """The largest cost, leaving out the excess of those that only hold a variable at its bound."""
+    costs, share = (
+        jnp.abs(problem.c) * problem.columns.scale,
+        jnp.abs(point.x) * problem.columns.per_scale,
+    )
+    paid = largest(
+        costs * jnp.where(problem.held_by_cost, jnp.minimum(share / problem.primal_size, 1), 1)
+    )
+    return jnp.minimum(problem.dual_size, jnp.maximum(_ABOVE_PAID * paid, 1 / problem.primal_size))
 
 
 def _arbitrary(like: Array, seed: int) -> Array:

@@ -6,7 +6,6 @@ from jax import Array
 from jaxipm._base.checks import require_between, require_choice
 from jaxipm._base.numerics import divide
 from jaxipm._base.records import options
-from jaxipm._xla.reductions import reduce_all
 from jaxipm._ipm.iterate import Iterate, masked, moved, sidewise
 from jaxipm._ipm.method import Method, Move
 from jaxipm._ipm.newton import newton_solver
@@ -14,6 +13,7 @@ from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.start import scaled_start, uniform_start
 from jaxipm._ipm.state import State, accuracy, default_tolerance, evaluate, worst
 from jaxipm._linear.system import FINAL, Accuracy, LinearSolver
+from jaxipm._xla.reductions import reduce_all
 
 # The theory wants a start above the solution. The safe start lies this far above the data.
 _MARGIN = 100.0

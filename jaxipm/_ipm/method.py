@@ -3,7 +3,6 @@
 import abc
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,12 +13,13 @@ from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.start import given_start
 from jaxipm._ipm.state import State, default_tolerance, evaluate, worst
 from jaxipm._linear.cholesky import Cholesky
+from jaxipm._linear.sparse_cholesky import SparseCholesky
 from jaxipm._linear.system import LinearSolver, condition_number
 from jaxipm._operators.convert import as_floats
 from jaxipm._operators.patterns import with_plan, without_pattern
-from jaxipm._linear.sparse_cholesky import SparseCholesky
 from jaxipm._problem.lp import LP, rebuilt, require_lp
 from jaxipm._problem.solution import StepInfo
+from jaxipm._xla.control import opaque_jit
 
 
 class Move(NamedTuple):
@@ -70,7 +70,9 @@ class Method(abc.ABC):
         for experiments only.
         """
         require_lp(lp)
-        return _condition(self, _held_for(lp, linear_solver), state, key, linear_solver or Cholesky())
+        return _condition(
+            self, _held_for(lp, linear_solver), state, key, linear_solver or Cholesky()
+        )
 
     @abc.abstractmethod
     def _start(self, problem: Problem, magnify: Array | float = 1.0) -> Iterate:
@@ -138,14 +140,14 @@ def _held_for(lp: LP, linear_solver: Any) -> LP:
     return rebuilt(lp, A=with_plan(lp.A) if sparse else without_pattern(lp.A))
 
 
-@jax.jit
+@opaque_jit
 def _init(method: Method, lp: LP, start: Any) -> State:
     problem = Problem.of(lp)
     point = method._start(problem) if start is None else given_start(problem, *start)[0]
     return method._begin(problem, point)
 
 
-@jax.jit
+@opaque_jit
 def _step(
     method: Method, lp: LP, state: State, key: Array | None, solver: LinearSolver
 ) -> tuple[State, StepInfo]:
@@ -155,7 +157,7 @@ def _step(
     return move.state, describe(problem, move)
 
 
-@jax.jit
+@opaque_jit
 def _condition(
     method: Method, lp: LP, state: State, key: Array | None, solver: LinearSolver
 ) -> Array:

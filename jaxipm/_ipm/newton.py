@@ -99,11 +99,23 @@ class Linearisation(NamedTuple):
         mu = jnp.where(problem.pairs > 0, mu, epsilon(dtype) ** 0.5 * x_size * y_size)
 
         def floor(
-            weight: Array, value: Array, size: Array, price: Array, unit: Array, per_unit: Array, eliminated: bool
+            weight: Array,
+            value: Array,
+            size: Array,
+            price: Array,
+            unit: Array,
+            per_unit: Array,
+            eliminated: bool,
         ) -> Array:
             if not eliminated:
-                return (mu * epsilon(dtype) / size + problem.short_damping * price) / size * per_unit**2
-            reach = _REACH * (smaller(value, most * unit) + _LEAST_SHARE * jnp.minimum(size, most) * unit)
+                return (
+                    (mu * epsilon(dtype) / size + problem.short_damping * price)
+                    / size
+                    * per_unit**2
+                )
+            reach = _REACH * (
+                smaller(value, most * unit) + _LEAST_SHARE * jnp.minimum(size, most) * unit
+            )
             product = jnp.where(weight > 0, least_product * mu, mu)
             return larger(stored(problem.damping * price / size) * per_unit**2, product / reach**2)
 
@@ -115,7 +127,9 @@ class Linearisation(NamedTuple):
         x, (lower, upper) = self.point.x, problem.columns.limits
         room = smaller(x - lower, upper - x)
         extent = larger(jnp.abs(x), jnp.where(room <= _REACH * x_size * columns.scale, room, 0))
-        least_P = floor(self.P, extent, x_size, problem.dual_size, columns.scale, columns.per_scale, not tall)
+        least_P = floor(
+            self.P, extent, x_size, problem.dual_size, columns.scale, columns.per_scale, not tall
+        )
         y = jnp.abs(self.point.y)
         least_R = floor(self.R, y, y_size, problem.primal_size, rows.per_scale, rows.scale, tall)
         return larger(least_P, self.P), larger(least_R, self.R)

@@ -5,8 +5,6 @@ from jax import Array
 
 from jaxipm._base.numerics import by_precision, divide
 from jaxipm._base.records import options
-from jaxipm._xla.control import stored
-from jaxipm._xla.reductions import reduce_all
 from jaxipm._ipm.iterate import Direction, Iterate, Sides, masked, moved, sidewise
 from jaxipm._ipm.method import Method, Move, step_lengths
 from jaxipm._ipm.newton import newton_solver
@@ -15,6 +13,8 @@ from jaxipm._ipm.start import scaled_start
 from jaxipm._ipm.state import State, accuracy, evaluate, mean_goal
 from jaxipm._ipm.targets import product_goals
 from jaxipm._linear.system import ROUGH, LinearSolver, Stage
+from jaxipm._xla.control import stored
+from jaxipm._xla.reductions import reduce_all
 
 # The first slacks and multipliers, relative to the largest that the data suggest.
 _START = 0.5
@@ -98,7 +98,11 @@ class PredictorCorrector(Method):
 
         change = sidewise(
             lambda target, t, z, u, v: target / (t * z) - 1 - trust * u * v,
-            targets, point.t, point.z, predictor.u, predictor.v
+            targets,
+            point.t,
+            point.z,
+            predictor.u,
+            predictor.v,
         )
         change = stored(masked(problem, change))
         direction, second = solve(change, needed, Stage(hint=first.hint))
@@ -116,7 +120,9 @@ class PredictorCorrector(Method):
             return jnp.where(active & jnp.isfinite(poison), share / jnp.maximum(rate, share), 0)
 
         primal_step, dual_step = step_lengths(problem, *map(length, rates))
-        new = evaluate(problem, moved(point, direction.absolute(point), primal_step, dual_step), stepping=True)
+        new = evaluate(
+            problem, moved(point, direction.absolute(point), primal_step, dual_step), stepping=True
+        )
         return Move(new, primal_step, dual_step, first.inner_steps + second.inner_steps)
 
 
@@ -125,7 +131,9 @@ def _with_forced(problem: Problem, state: State, near: Array, targets: Sides) ->
     if not problem.forced:
         return targets
     own = _FORCED_CENTRING * divide(state.forced[1], state.forced[0])
-    return sidewise(lambda flags, target: jnp.where(flags & near, own, target), problem.forced, targets)
+    return sidewise(
+        lambda flags, target: jnp.where(flags & near, own, target), problem.forced, targets
+    )
 
 
 def _towards(problem: Problem, point: Iterate, goals: Sides) -> Sides:
@@ -146,7 +154,10 @@ def _follow(problem: Problem, state: State, d: Direction) -> tuple[Array, Array]
     products = sidewise(jnp.multiply, state.point.t, state.point.z)
     by_t, by_z = sidewise(jnp.multiply, products, d.u), sidewise(jnp.multiply, products, d.v)
     by_primal, by_dual, by_both, *rates = reduce_all(
-        state.mu.dtype, sums=[by_t, by_z, sidewise(jnp.multiply, by_t, d.v)], maxima=_closing_rates(d), often=True
+        state.mu.dtype,
+        sums=[by_t, by_z, sidewise(jnp.multiply, by_t, d.v)],
+        maxima=_closing_rates(d),
+        often=True,
     )
     primal, dual = step_lengths(problem, *(1 / jnp.maximum(rate, 1) for rate in rates))
     change = primal * by_primal + dual * by_dual + primal * dual * by_both

@@ -11,13 +11,12 @@ from jax import Array
 
 from jaxipm._base.numerics import by_precision, larger, smaller
 from jaxipm._base.records import record, static
-from jaxipm._xla.reductions import largest, reduce_all
 from jaxipm._ipm.scaling import Scaling, equilibrate
 from jaxipm._linear.system import NewtonMatrix
 from jaxipm._operators.base import Operator
 from jaxipm._operators.convert import as_operator
 from jaxipm._problem.lp import INFINITY, LP
-
+from jaxipm._xla.reductions import largest, reduce_all
 
 # The 1 in a row's tolerance shrinks with its data only once they are this many times smaller.
 _LEEWAY = 30.0
@@ -264,20 +263,29 @@ class Problem:
             for v, pick in ((rows.lower, smaller), (rows.upper, larger))
         )
         moved = tuple(
-            dataclasses.replace(side, limit=jnp.where(side.mask, lower if side.sign > 0 else upper, 0))
+            dataclasses.replace(
+                side, limit=jnp.where(side.mask, lower if side.sign > 0 else upper, 0)
+            )
             for side in self.sides[self.column_sides :]
         )
-        rows, sides = dataclasses.replace(rows, lower=lower, upper=upper), self.sides[: self.column_sides]
+        rows, sides = (
+            dataclasses.replace(rows, lower=lower, upper=upper),
+            self.sides[: self.column_sides],
+        )
         return dataclasses.replace(self, rows=rows, sides=sides + moved, widening=error)
 
     def with_limits(self, keep: Array) -> "Problem":
         """The problem with its finite limits at zero, unless `keep` is set."""
         columns, rows = (block.homogeneous_unless(keep) for block in self.blocks)
         sides = tuple(dataclasses.replace(s, limit=jnp.where(keep, s.limit, 0)) for s in self.sides)
-        return dataclasses.replace(self._with_weights(keep), columns=columns, rows=rows, sides=sides)
+        return dataclasses.replace(
+            self._with_weights(keep), columns=columns, rows=rows, sides=sides
+        )
 
     def _with_weights(self, keep: Array) -> "Problem":
-        smoothing, ridge = (v if v is None else jnp.where(keep, v, 0) for v in (self.smoothing, self.ridge))
+        smoothing, ridge = (
+            v if v is None else jnp.where(keep, v, 0) for v in (self.smoothing, self.ridge)
+        )
         return dataclasses.replace(self, smoothing=smoothing, ridge=ridge)
 
 

@@ -116,7 +116,9 @@ def judge(
     """Note the status and the best point, and say whether the method has finished."""
     state, counts = now.state, active & seeks_optimum(verdict.attempt)
     finished = counts & method._finished(state, tol)
-    status = jnp.where(finished | (active & (now.steps_left <= 0)), int(Status.MAX_STEPS), now.status)
+    status = jnp.where(
+        finished | (active & (now.steps_left <= 0)), int(Status.MAX_STEPS), now.status
+    )
     status = jnp.where(finished & (worst(state.errors) <= tol), int(Status.OPTIMAL), status)
     nearer = _distance(problem, state.errors, tol) < _distance(problem, now.best[2], tol)
     best = select(finished | (counts & nearer), (state.x, state.y, state.errors), now.best)

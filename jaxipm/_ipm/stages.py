@@ -1,8 +1,8 @@
 """Solves that follow one another, all through one traced loop.
 
-    SMOOTH   for a tight layer: the smoothed point, which gives the derivative.
-    OPTIMUM  the problem itself. After SMOOTH it goes on from there.
-    TIES     for a vertex, if the optimum is none: a cost that breaks the ties. It may repeat once.
+SMOOTH   for a tight layer: the smoothed point, which gives the derivative.
+OPTIMUM  the problem itself. After SMOOTH it goes on from there.
+TIES     for a vertex, if the optimum is none: a cost that breaks the ties. It may repeat once.
 """
 
 import dataclasses
@@ -80,13 +80,18 @@ def run(
         wanted = any_member(now.carry.progress.status == RUNNING) & (now.stage < _END)
         return (now.stage == start) | wanted
 
-    start, (blank, point) = SMOOTH if settings.tight else OPTIMUM, conclude(problem, first, inputs.tol)
+    start, (blank, point) = (
+        SMOOTH if settings.tight else OPTIMUM,
+        conclude(problem, first, inputs.tol),
+    )
     ok = jnp.int32(int(Status.OPTIMAL))
     last = lax.while_loop(
         unfinished, run_stage, _Staged(jnp.int32(start), first, lp.c, blank, point, point, ok)
     )
     steps = last.carry.progress
-    stats = dataclasses.replace(last.solution.stats, steps=steps.steps, inner_steps=steps.inner_steps)
+    stats = dataclasses.replace(
+        last.solution.stats, steps=steps.steps, inner_steps=steps.inner_steps
+    )
     status = jnp.where(last.solution.success, last.smoothed, last.solution.status)
     solution = dataclasses.replace(last.solution, status=status, stats=stats, history=steps.history)
     return solution, last.for_derivative
@@ -107,7 +112,12 @@ def _reopened(carry: Carry, again: Array, resume: Array, inputs: Inputs) -> Carr
 
 
 def _try_vertex(
-    settings: Settings, problem: Problem, point: Iterate, inputs: Inputs, now: _Staged, active: Array
+    settings: Settings,
+    problem: Problem,
+    point: Iterate,
+    inputs: Inputs,
+    now: _Staged,
+    active: Array,
 ) -> _Staged:
     """Move the solution to the vertex near `point`. If there is none, it is no longer OPTIMAL."""
     vertex, is_alone = nearest_vertex(settings.linear_solver, problem, point, inputs.key, active)

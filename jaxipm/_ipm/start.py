@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._xla.reductions import reduce_all
 from jaxipm._ipm.iterate import Iterate, distances, masked, per_block, sidewise, signed, spread
 from jaxipm._ipm.problem import Problem
+from jaxipm._xla.reductions import reduce_all
 
 Pair = tuple[Array, Array]  # an (n,) and an (m,) vector
 

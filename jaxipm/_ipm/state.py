@@ -6,8 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import by_precision, epsilon, larger, smaller
-from jaxipm._xla.control import stored
-from jaxipm._xla.reductions import largest, reduce_all
 from jaxipm._ipm.iterate import (
     Iterate,
     Residuals,
@@ -20,6 +18,8 @@ from jaxipm._ipm.iterate import (
 from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.targets import runaway_error, target_errors
 from jaxipm._linear.system import Accuracy
+from jaxipm._xla.control import stored
+from jaxipm._xla.reductions import largest, reduce_all
 
 # Rounding may loosen the test of a column by at most this many times its natural cost.
 _MOST_LIFT = 10.0
@@ -110,7 +110,10 @@ def evaluate(problem: Problem, point: Iterate, stepping: bool = False) -> State:
                 [r.dual * x],
                 [*sidewise(jnp.multiply, r.sides, point.z), -r.rows * y],
                 problem.forced,
-                [jnp.where(flags, p, 0) for flags, p in zip(problem.forced, each_product, strict=False)],
+                [
+                    jnp.where(flags, p, 0)
+                    for flags, p in zip(problem.forced, each_product, strict=False)
+                ],
             ],
             maxima=[
                 [jnp.abs(x) * columns.per_scale],
@@ -137,7 +140,14 @@ def evaluate(problem: Problem, point: Iterate, stepping: bool = False) -> State:
         off_target = jnp.maximum(off_target, runaway_error(problem, x_size, dual_term))
         gap = jnp.where((problem.smoothing > 0) & jnp.isfinite(gap), off_target, gap)
         scalars += forced
-    return State(point, Ax, r, jnp.stack([primal + problem.widening, dual, gap]), jnp.stack(scalars), jnp.zeros_like(gap))
+    return State(
+        point,
+        Ax,
+        r,
+        jnp.stack([primal + problem.widening, dual, gap]),
+        jnp.stack(scalars),
+        jnp.zeros_like(gap),
+    )
 
 
 def accuracy(problem: Problem, state: State, tol: Array, energy: Array) -> Accuracy:
@@ -173,7 +183,10 @@ def errors_after_rounding(problem: Problem, state: State) -> Array:
     This takes two more passes over A, so it is for a point that is optimal in all else.
     """
     squares, Ax, (columns, rows) = problem.A.squared(), state.Ax, problem.blocks
-    row_terms, column_terms = jnp.sqrt(squares.matvec(state.x**2)), jnp.sqrt(squares.rmatvec(state.y**2))
+    row_terms, column_terms = (
+        jnp.sqrt(squares.matvec(state.x**2)),
+        jnp.sqrt(squares.rmatvec(state.y**2)),
+    )
     primal, dual = _yardsticks(problem, state.point, Ax)
     # Multipliers that dwarf the costs which are paid earn no allowance.
     natural_cost = _MOST_LIFT * problem.dual_size * columns.per_scale
@@ -181,6 +194,9 @@ def errors_after_rounding(problem: Problem, state: State) -> Array:
     allowed_primal = _with_rounding(primal, row_terms, 1 + problem.largest_limit, natural_value)
     paid_terms = smaller(column_terms, natural_cost / _generous_share(Ax.dtype))
     allowed_dual = _with_rounding(dual, paid_terms, 1 + problem.largest_cost, natural_cost)
+    # The large multipliers leave their own rounding in the small ones.
+    shared = smaller(largest(state.y * rows.scale), problem.dual_size) * columns.per_scale
+    allowed_dual = larger(allowed_dual, shared * epsilon(Ax.dtype) / default_tolerance(Ax.dtype))
     errors = reduce_all(
         Ax.dtype,
         maxima=[

@@ -31,7 +31,10 @@ def target_errors(problem: Problem, point: Iterate, r: Residuals) -> Sides:
     if problem.ridge is not None:
         errors += _undecided(problem, problem.ridge, point, sizes)
     if problem.smoothing is not None:
-        own = (*_off_centre(problem, problem.smoothing, point, r, sizes), _unresolved(problem, point, r))
+        own = (
+            *_off_centre(problem, problem.smoothing, point, r, sizes),
+            _unresolved(problem, point, r),
+        )
         errors += sidewise(lambda v: jnp.where(problem.smoothing > 0, v, 0), own)
     return errors
 

@@ -80,7 +80,9 @@ def _refined(
         curvature = inner(normal.weights * priced, priced) + inner(normal.diagonal * search, search)
         length = divide(inner(old.residual, search), curvature)
         # dx is updated beside dy: computed afresh, it would cancel in the same way again.
-        now, residual = measured(old.now.dx + length * normal.weights * priced, old.now.dy + length * search)
+        now, residual = measured(
+            old.now.dx + length * normal.weights * priced, old.now.dy + length * search
+        )
         active = old.patience > 0
         gains = active & (now.error < _GAIN * old.best.error)
         best = select(gains, now, old.best)
@@ -89,7 +91,10 @@ def _refined(
         return _Refinement(now, best, residual, search, energy, patience, old.rounds + 1)
 
     first, residual = measured(dx, dy)
-    patience, zero = jnp.where(first.error > 1, jnp.int32(_PATIENCE), 0), jnp.zeros_like(first.error)
+    patience, zero = (
+        jnp.where(first.error > 1, jnp.int32(_PATIENCE), 0),
+        jnp.zeros_like(first.error),
+    )
     last = lax.while_loop(
         lambda state: any_member(state.patience > 0) & (state.rounds < _MAX_ROUNDS),
         refine,

@@ -58,7 +58,11 @@ def solve_exactly(
         count, (dx, dy), (left_f, left_g), _ = carry
         # Once the size of the answer is known, a factor's own refinement can aim at its rounding.
         rounding = [
-            jnp.where(active & (count > 0), _ROUNDING * epsilon(P.dtype) * largest(v / unit) * other, jnp.inf)
+            jnp.where(
+                active & (count > 0),
+                _ROUNDING * epsilon(P.dtype) * largest(v / unit) * other,
+                jnp.inf,
+            )
             for v, unit, other in ((dy, units[1], 1 / units[0]), (dx, units[0], 1 / units[1]))
         ]
         accuracy = Accuracy(*rounding, jnp.zeros_like(P[0]), tol**0.5)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm._xla.batching import chunked
 from jaxipm._base.numerics import epsilon, matmul
 from jaxipm._linear.elimination import upper_factor
+from jaxipm._xla.batching import chunked
 
 
 class InverseRoot(NamedTuple):

@@ -31,7 +31,12 @@ class PanelFactor(NamedTuple):
         def strip(index: Array) -> tuple[Array, Array, Array, Array]:
             panel, line = item(tables.strips, index)
             inverse = window(self.lines, item(tables.first_line, panel), PANEL)
-            return PANEL * panel, inverse, window(self.lines, line, STRIP), item(tables.strip_places, index)
+            return (
+                PANEL * panel,
+                inverse,
+                window(self.lines, line, STRIP),
+                item(tables.strip_places, index),
+            )
 
         def forward(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             (left, solved), (first, inverse, rows, places) = carry, strip(index)

@@ -19,12 +19,12 @@ from jaxipm._base.numerics import (
     select,
 )
 from jaxipm._base.records import options
-from jaxipm._xla.reductions import largest
 from jaxipm._linear.factor import InverseRoot, cholesky_root, svd_root
 from jaxipm._linear.iterations import ITERATIONS
 from jaxipm._linear.system import Accuracy, Answer, LinearSolver, NormalEquations, Solve, Stage
 from jaxipm._operators.dense import upper_product
 from jaxipm._sketches.base import Draw
+from jaxipm._xla.reductions import largest
 
 # Inner steps per solve. A good sketch needs a few dozen at most; a bad one is drawn anew next step.
 _MAX_INNER_STEPS = 300

@@ -50,7 +50,9 @@ class SparseCholesky(DirectSolver):
         solve = factor(slots, plan.factor, signs, plan.first_negative if kept else None)
 
         def solve_rows(v: Array) -> Array:
-            placed = take(v, jnp.minimum(plan.node_at, m - 1)) * jnp.where(plan.node_at < m, scales, 0)
+            placed = take(v, jnp.minimum(plan.node_at, m - 1)) * jnp.where(
+                plan.node_at < m, scales, 0
+            )
             return scale * take(solve(placed), plan.place_of)
 
         return solve_rows if m else jnp.zeros_like

@@ -27,7 +27,9 @@ class Hint:
     def of(cls, A: Any) -> "Hint":
         """Look at `A`, if it is a known array."""
         known = isinstance(A, jax.Array) and on_host(A)
-        return cls(pattern_of(A) if known and 2 * np.count_nonzero(np.asarray(A)) < A.size else None)
+        return cls(
+            pattern_of(A) if known and 2 * np.count_nonzero(np.asarray(A)) < A.size else None
+        )
 
     def fitting(self, shape: tuple[int, int]) -> Pattern | None:
         """The pattern, unless the array has since been given another shape."""

@@ -51,7 +51,9 @@ def with_plan(A: Matrix, pattern: Pattern | None = None) -> Matrix:
         values = core.values
     else:
         array: Any = core.array if isinstance(core, Dense) else core
-        values = to_device((np.asarray(array) if on_host(array) else array)[pattern.rows, pattern.cols])
+        values = to_device(
+            (np.asarray(array) if on_host(array) else array)[pattern.rows, pattern.cols]
+        )
     plain = jax.sharding.get_abstract_mesh().empty
     tables = (_plan_on_device if plain else plan)(pattern, not isinstance(A, SignedPair))
     planned = WithPlan(values, tables)

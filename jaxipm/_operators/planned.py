@@ -27,7 +27,9 @@ class Sums:
     def of(cls, terms: Terms, values: Array) -> "Sums":
         """From the distinct entries of the matrix, followed by 1 and 0."""
         coefficients = [
-            functools.reduce(jnp.multiply, [take(values, factor[k]) for factor in _rows(terms.entries)])
+            functools.reduce(
+                jnp.multiply, [take(values, factor[k]) for factor in _rows(terms.entries)]
+            )
             for k in range(terms.sources.shape[0])
         ]
         return cls(tuple(coefficients), terms.sources, terms.targets, terms.size)

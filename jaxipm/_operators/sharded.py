@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import AbstractMesh, PartitionSpec
 
-from jaxipm._xla.meshes import automatic_axes, mesh_of
 from jaxipm._base.records import record, static
 from jaxipm._operators.base import Operator
 from jaxipm._operators.dense import Dense
 from jaxipm._operators.signed_pair import SignedPair
+from jaxipm._xla.meshes import automatic_axes, mesh_of
 
 
 def distribute(A: Operator) -> Operator:

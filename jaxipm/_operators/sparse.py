@@ -10,12 +10,12 @@ from jax import Array
 
 from jaxipm._base.checks import is_traced
 from jaxipm._base.host import to_device
-from jaxipm._operators.claims import Claim, Seal
-from jaxipm._symbolic.pattern import Pattern
-from jaxipm._xla.indexing import UNCHECKED
 from jaxipm._operators.base import Operator, term_ranges
+from jaxipm._operators.claims import Claim, Seal
 from jaxipm._operators.dense import Dense
 from jaxipm._operators.sparse_gram import sparse_gram
+from jaxipm._symbolic.pattern import Pattern
+from jaxipm._xla.indexing import UNCHECKED
 
 # An indexed entry costs about eight dense ones, in products and in the Gram matrix alike.
 _DENSE_ABOVE = 1 / 8

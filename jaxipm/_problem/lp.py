@@ -139,7 +139,9 @@ class LP:
         lp._fill(leaves, *flags)
         return lp
 
-    def _fill(self, leaves: Any, maximize: bool, equalities: bool, hint: Hint | None = None) -> None:
+    def _fill(
+        self, leaves: Any, maximize: bool, equalities: bool, hint: Hint | None = None
+    ) -> None:
         values = *leaves, maximize, equalities, hint or Hint()
         for name, value in zip(self.__slots__, values, strict=True):
             object.__setattr__(self, name, value)

@@ -28,7 +28,12 @@ def dense_columns(lengths: ndarray, rows: int) -> tuple[ndarray, float]:
     kept = np.arange(length.size, dtype=float)
     pairs = np.cumsum(length[::-1] ** 2 / 2)[::-1]
     # The longest column left makes a clique. The kept ones fill their rows of the factor.
-    cost = pairs + length**3 / 6 + kept * rows * (kept / 2 + lengths.sum() / max(rows, 1)) + kept**3 / 6
+    cost = (
+        pairs
+        + length**3 / 6
+        + kept * rows * (kept / 2 + lengths.sum() / max(rows, 1))
+        + kept**3 / 6
+    )
     best = int(np.argmin(cost[: np.count_nonzero(length >= _LEAST_DENSE) + 1]))
     return np.sort(order[:best]), float(cost[best])
 
@@ -59,7 +64,9 @@ def orderings(graph: scipy.sparse.csr_array) -> list[ndarray]:
 def _minimum_degree(graph: scipy.sparse.csr_array) -> ndarray:
     # SciPy gives SuperLU's ordering only with a factor. One that drops every entry is free.
     size = graph.shape[0]
-    dominant = scipy.sparse.csc_matrix(graph.astype(bool) + 4.0 * size * scipy.sparse.eye_array(size))
+    dominant = scipy.sparse.csc_matrix(
+        graph.astype(bool) + 4.0 * size * scipy.sparse.eye_array(size)
+    )
     factor = scipy.sparse.linalg.spilu(
         dominant,
         drop_tol=1,

@@ -74,14 +74,22 @@ class Layout:
         offset = self._offset(rows, group)
         panel_slots = (self.first_line[np.maximum(group - scalars, 0)] + offset) * PANEL
         panel_slots += self.scalar_slots + (cols - scalars) % PANEL
-        return np.where(cols < scalars, self.first_slot[np.minimum(group, scalars)] + offset, panel_slots)
+        return np.where(
+            cols < scalars, self.first_slot[np.minimum(group, scalars)] + offset, panel_slots
+        )
 
     def _offset(self, rows: ndarray, group: ndarray) -> ndarray:
         """How far down each row is in its column or panel, counting from the diagonal."""
         scalars = self.structure.scalars
-        rank = np.searchsorted(self._keys, group * self.structure.size + rows) - self.first_row[group]
+        rank = (
+            np.searchsorted(self._keys, group * self.structure.size + rows) - self.first_row[group]
+        )
         own = group_of(rows, scalars) == group
-        return np.where(group < scalars, np.where(own, 0, 1 + rank), np.where(own, (rows - scalars) % PANEL, PANEL + rank))
+        return np.where(
+            group < scalars,
+            np.where(own, 0, 1 + rank),
+            np.where(own, (rows - scalars) % PANEL, PANEL + rank),
+        )
 
     def tables(self) -> tuple[FactorTables, float]:
         """The tables, and the nanoseconds that a member takes for a factor and two solves."""
@@ -108,7 +116,9 @@ class Layout:
             updates.table,
             forward.table,
             backward.table,
-            np.append([ZERO, ZERO], np.repeat(self.first_slot[:-1], structure.lengths[:scalars] + 1)),
+            np.append(
+                [ZERO, ZERO], np.repeat(self.first_slot[:-1], structure.lengths[:scalars] + 1)
+            ),
             self.slot(places, places),
             self._panel_tables() if structure.panels else None,
             self.scalar_slots + PANEL * self.lines,

@@ -12,7 +12,9 @@ class Pattern:
     def __init__(self, rows: Any, cols: Any, shape: tuple[int, int]) -> None:
         self.rows, self.cols = np.array(rows, np.int32), np.array(cols, np.int32)
         self.shape = int(shape[0]), int(shape[1])
-        content = np.array(self.shape, np.int64).tobytes() + self.rows.tobytes() + self.cols.tobytes()
+        content = (
+            np.array(self.shape, np.int64).tobytes() + self.rows.tobytes() + self.cols.tobytes()
+        )
         self._digest = hashlib.blake2b(content, digest_size=16).digest()
 
     def __eq__(self, other: object) -> bool:

@@ -166,7 +166,10 @@ def _pairs(found: Survey, place: ndarray, layout: Layout, slots: int) -> tuple[T
     alone = np.count_nonzero(kept)
     factors = np.append(entry[a], entry[kept]), np.append(entry[b], np.full(alone, A.nnz))
     source = np.append(column[a], np.full(alone, n))
-    ends = np.append(at[a], at[kept]), np.append(at[b], place[m + np.searchsorted(dense, column[kept])])
+    ends = (
+        np.append(at[a], at[kept]),
+        np.append(at[b], place[m + np.searchsorted(dense, column[kept])]),
+    )
     terms, targets = bundled(layout.slot(np.maximum(*ends), np.minimum(*ends)))
     entries = [np.where(terms < 0, A.nnz + 1, v[terms]) for v in factors]
     read = source[np.where(terms < 0, terms[:1], terms)]

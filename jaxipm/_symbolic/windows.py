@@ -68,7 +68,9 @@ def schedule(
     first_trip = starts(ceil_divide(counts[bundle], window))
     position = first_trip[level] * window + rank
     target, rank = expand(terms)
-    trip, slot = np.divmod(position[starts(ceil_divide(terms, bundle))[target] + rank // bundle], window)
+    trip, slot = np.divmod(
+        position[starts(ceil_divide(terms, bundle))[target] + rank // bundle], window
+    )
     table = np.empty((first_trip[-1], 1 + bundle * len(operands), window), np.int32)
     table[:] = np.array([filler[0], *filler[1:] * bundle])[:, None]  # type: ignore[operator]
     table[trip, 0, slot] = targets[order]

@@ -20,9 +20,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jax.sharding import PartitionSpec
 
-from jaxipm._xla.meshes import automatic_axes, mesh_of
 from jaxipm._xla.control import repeat
 from jaxipm._xla.lanes import in_lanes
+from jaxipm._xla.meshes import automatic_axes, mesh_of
 from jaxipm._xla.versions import varying_axes
 
 T = TypeVar("T")

@@ -107,7 +107,9 @@ class _Lanes(NamedTuple):
             return self.run(equation.params["cond_jaxpr"], [*tested, *map(_Value, carry, flags)])[0]
 
         def body(old: list[Array]) -> list[Array]:
-            new = arrays(self.run(equation.params["body_jaxpr"], [*given, *map(_Value, old, flags)]))
+            new = arrays(
+                self.run(equation.params["body_jaxpr"], [*given, *map(_Value, old, flags)])
+            )
             going, differs = test(old)
             if not differs:
                 return new
@@ -128,7 +130,9 @@ class _Lanes(NamedTuple):
         count = len(inputs) // 2
         if equation.invars[0].aval.ndim != 1:
             return None
-        return _bind(equation, *map(self.spread, inputs[:count]), *(v.array for v in inputs[count:]))
+        return _bind(
+            equation, *map(self.spread, inputs[:count]), *(v.array for v in inputs[count:])
+        )
 
     def inner(self, equation: Any, inputs: list[_Value]) -> list[Array] | None:
         if any(v.aval.ndim != 1 for v in equation.invars) or equation.outvars[0].aval.ndim:
@@ -178,7 +182,9 @@ def _bind(equation: Any, *arrays: Any) -> list[Array]:
 def _walk(program: Any, inputs: Sequence, constant: Callable, apply: Callable) -> list:
     """Feed `inputs` through the equations of `program`, with `apply(equation, its inputs)`."""
     jaxpr, constants = open_jaxpr(program)
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(constant, constants), *inputs], strict=True))
+    known = dict(
+        zip([*jaxpr.constvars, *jaxpr.invars], [*map(constant, constants), *inputs], strict=True)
+    )
 
     def read(atoms: Sequence) -> list:
         return [constant(v.val) if isinstance(v, Literal) else known[v] for v in atoms]

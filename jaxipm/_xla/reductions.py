@@ -11,7 +11,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm._base.numerics import larger
 from jaxipm._xla.meshes import mesh_of
 from jaxipm._xla.versions import fuses_loops
 
@@ -19,14 +18,17 @@ _FOLDS, _LEAST_FOLDED = 6, 16
 
 
 def reduce_all(
-    dtype: Any, sums: Sequence[Iterable[Array]] = (), maxima: Sequence[Iterable[Array]] = (), often: bool = False
+    dtype: Any,
+    sums: Sequence[Iterable[Array]] = (),
+    maxima: Sequence[Iterable[Array]] = (),
+    often: bool = False,
 ) -> list[Array]:
     """One scalar per group of vectors: the sums first, then the maxima.
 
     A maximum is at least 0 and may drop a NaN, which a sum never does. Nothing is differentiated.
     What runs `often` is worth a longer compilation.
     """
-    operations: list = [lax.add] * len(sums) + [larger] * len(maxima)
+    operations: list = [lax.add] * len(sums) + [_larger] * len(maxima)
     by_length: dict[int, dict[int, Array]] = {}
     for index, vectors in enumerate([*sums, *maxima]):
         for v in vectors:
@@ -38,8 +40,11 @@ def reduce_all(
     for operands in by_length.values():
         own = [operations[index] for index in operands]
         # Across devices, XLA reduces a lone operand only by its own maximum.
-        own = [lax.max] if own == [larger] else own
-        combine, vectors = functools.partial(_combine, own), lax.stop_gradient(list(operands.values()))
+        own = [lax.max] if own == [_larger] else own
+        combine, vectors = (
+            functools.partial(_combine, own),
+            lax.stop_gradient(list(operands.values())),
+        )
         for piece in _folded(combine, vectors) if often else [vectors]:
             reduced = lax.reduce(piece, [zero] * len(own), combine, (0,))
             for index, value in zip(operands, reduced, strict=True):
@@ -68,3 +73,11 @@ def _folded(combine: Callable, vectors: list[Array]) -> list[list[Array]]:
 
 def _combine(operations: list, a: list[Array], b: list[Array]) -> list[Array]:
     return [operation(*pair) for operation, *pair in zip(operations, a, b, strict=True)]
+
+
+def _larger(a: Array, b: Array) -> Array:
+    """Twice as fast as `lax.max`, which has to look for NaN.
+
+    `jnp.where` would put a call inside the reduction, and XLA crashes if such a one goes unused.
+    """
+    return lax.select(a > b, a, b)

@@ -5,6 +5,8 @@ from typing import Any
 import jax
 import jaxlib
 
+_JAXLIB = tuple(map(int, jaxlib.__version__.split(".")[:2]))
+
 
 def varying_axes(value: Any) -> frozenset:
     """The mesh axes along which `value` differs between devices, inside a `shard_map`."""
@@ -22,4 +24,13 @@ def fuses_loops() -> bool:
 
     A trip then costs nothing, and short vectors are best. This only tunes sizes.
     """
-    return tuple(map(int, jaxlib.__version__.split(".")[:2])) >= (0, 12)
+    return _JAXLIB >= (0, 12)
+
+
+def quick_compile_flags() -> str:
+    """`XLA_FLAGS` for the tests. Where XLA still has its older emitters, they compile faster."""
+    return "--xla_cpu_use_fusion_emitters=false" if _JAXLIB < (0, 11) else ""
+
+
+# For a program that runs for a millisecond, optimising it takes far longer than it saves.
+QUICK_COMPILE = {"xla_backend_optimization_level": 0}

@@ -59,7 +59,10 @@ def layer(
     template = Template(problem, parameters, variables)
 
     def call(*values: Any, **changes: Any) -> tuple[Array, ...]:
-        lp, own = template.lp(_as_values(parameters, values)), {"smoothing": smoothing} | options | changes
+        lp, own = (
+            template.lp(_as_values(parameters, values)),
+            {"smoothing": smoothing} | options | changes,
+        )
         if tight:
             x, status = lp_layer(lp, tight=True, return_status=True, **own)
         else:
@@ -109,7 +112,9 @@ def _require_own(problem: cp.Problem, parameters: list, variables: list) -> None
 def _as_values(parameters: list[cp.Parameter], values: tuple) -> Array:
     """All values as one vector, each in CVXPY's column-major order, followed by 1."""
     if len(values) != len(parameters):
-        raise ValueError(f"The layer takes {len(parameters)} values, one per parameter, not {len(values)}.")
+        raise ValueError(
+            f"The layer takes {len(parameters)} values, one per parameter, not {len(values)}."
+        )
     dtype, parts = float_type(values), []
     for parameter, value in zip(parameters, values, strict=True):
         array = as_floats(parameter.name(), value, dtype)
@@ -122,7 +127,9 @@ def _as_values(parameters: list[cp.Parameter], values: tuple) -> Array:
         if parameter.is_nonneg() or parameter.is_nonpos():
             wrong = array < 0 if parameter.is_nonneg() else array > 0
             if seen_anywhere(lambda flags: flags, wrong):
-                raise ValueError(f"{parameter.name()} must be {parameter.sign.lower()}, as declared.")
+                raise ValueError(
+                    f"{parameter.name()} must be {parameter.sign.lower()}, as declared."
+                )
             array = jnp.where(wrong, jnp.nan, array)
         parts.append(array.T.ravel())
     return jnp.concatenate([*parts, np.ones(1, dtype)])

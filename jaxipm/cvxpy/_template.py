@@ -37,7 +37,9 @@ class Template:
         # The tensor has a row for each place in [A, b], column by column.
         tensor = scipy.sparse.coo_array(program.A if m else (0, order.size))
         places, index = np.unique(tensor.row, return_inverse=True)
-        maps = scipy.sparse.csr_array((tensor.data, (index, tensor.col)), (places.size, tensor.shape[1]))
+        maps = scipy.sparse.csr_array(
+            (tensor.data, (index, tensor.col)), (places.size, tensor.shape[1])
+        )
         maps = maps[:, order] if m else maps
         cols, rows = np.divmod(places, max(m, 1))
         in_A = cols < n
@@ -58,7 +60,10 @@ class Template:
             self.bounds.append((limit, missing) if entries.size else None)
         self.positions = (np.cumsum(kept) - 1)[rows[kept[rows]]], cols[kept[rows]]
         self.values, self.limits, self.shape = maps[kept[rows]], -b[kept], (int(kept.sum()), n)
-        self.equalities, self.places = equalities, _variable_places(chain, inverse, program, variables)
+        self.equalities, self.places = (
+            equalities,
+            _variable_places(chain, inverse, program, variables),
+        )
 
     def lp(self, values: Array) -> LP:
         """The LP at these values."""

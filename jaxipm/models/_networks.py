@@ -202,9 +202,13 @@ def _as_edges(edges: Any, nodes: float) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError("edges must not be traced. Make it a NumPy array, and close over it.")
     pairs = np.asarray(as_numbers("edges", edges))
     if pairs.ndim != 2 or pairs.shape[1] != 2 or not pairs.size or pairs.dtype.kind not in "iu":
-        raise ValueError(f"edges must be integers of shape (e, 2), not {pairs.dtype} {pairs.shape}.")
+        raise ValueError(
+            f"edges must be integers of shape (e, 2), not {pairs.dtype} {pairs.shape}."
+        )
     if (stray := pairs[(pairs < 0) | (pairs >= nodes)]).size:
-        raise ValueError(f"edges names the node {stray[0]}, which does not exist. They count from 0.")
+        raise ValueError(
+            f"edges names the node {stray[0]}, which does not exist. They count from 0."
+        )
     return pairs[:, 0].astype(np.int32), pairs[:, 1].astype(np.int32)
 
 

@@ -1,0 +1,217 @@
+"""`SparseCholesky`: its factor, when it is chosen, and how a pattern stays known."""
+
+import pickle
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+from jax.test_util import check_grads
+
+import jaxipm
+from benchmarks import families
+from benchmarks.problems import grid_paths
+from jaxipm import LP, SparseCholesky, Status
+from jaxipm._linear import system
+from jaxipm._operators.convert import as_matrix
+from jaxipm._operators.patterns import with_plan
+from jaxipm._symbolic import plan
+from tests.support import CHECKS, assert_optimal, member, planted, reference, stack
+
+RANDOM = np.random.default_rng(0)
+GRID, SUPPLIES = grid_paths(6)
+
+
+def random_matrix(m, n, density, dense_columns=0, dense_rows=0):
+    A = RANDOM.normal(size=(m, n)) * (RANDOM.random((m, n)) < density)
+    A[:, :dense_columns] = RANDOM.normal(size=(m, dense_columns))
+    A[:dense_rows] = RANDOM.normal(size=(dense_rows, n))
+    return A
+
+
+def has_dense_factor(function, *args):
+    """Whether the program holds a square matrix of the grid's rows."""
+    return bool(re.search(r"[<x]36x36xf", jax.jit(function).lower(*args).as_text()))
+
+
+@pytest.mark.parametrize(
+    ("shape", "density", "dense", "expected"),
+    [
+        ((40, 90), 0.04, (0, 0), (False, False, False)),
+        ((90, 30), 0.04, (0, 0), (True, False, False)),
+        ((120, 200), 0.01, (3, 2), (False, True, False)),
+        ((500, 900), 0.008, (0, 0), (False, False, True)),
+        ((500, 900), 0.007, (4, 3), (False, True, True)),
+    ],
+    ids=["scalars", "tall", "dense columns", "panels", "panels and dense columns"],
+)
+def test_one_pass_of_the_factor_solves_the_newton_system(shape, density, dense, expected):
+    (m, n), A = shape, random_matrix(*shape, density, *dense)
+    rows, cols = np.tile(np.nonzero(A), 2)  # Each entry comes in two halves.
+    planned = with_plan(
+        as_matrix("A", scipy.sparse.coo_array((A[rows, cols] / 2, (rows, cols)), shape), float)
+    )
+    normal = planned.plan.normal
+    assert (normal.transposed, normal.dense.size > 0, normal.factor.panels is not None) == expected
+    P, R, f, g = 0.1 + RANDOM.random(n), 0.1 + RANDOM.random(m), *map(RANDOM.random, (n, m))
+    P[5], R[5] = np.inf, np.inf
+
+    @jax.jit
+    def solve(A):
+        matrix = system.NewtonMatrix.of(A.prepared(), jnp.ones(m), jnp.ones(n))
+        accuracy = system.Accuracy(None, None, None)
+        return system.prepare(SparseCholesky(), matrix, P, R, None)(
+            f, g, accuracy, system.ROUGH
+        ).dual
+
+    live = np.isfinite(np.append(P, R))
+    whole = np.block([[-np.diag(P), A.T], [A, np.diag(R)]])[live][:, live]
+    found = np.concatenate(solve(planned))
+    np.testing.assert_allclose(
+        found[live], np.linalg.solve(whole, np.append(f, g)[live]), atol=1e-7
+    )
+    assert not found[~live].any()
+
+
+def test_everything_may_vary_by_member_and_failures_stay_local():
+    # One pattern, with dense rows and columns and a repeated row, that holds every member's entries.
+    statuses = [list(CHECKS)[k % 3] for k in range(9)]
+    problems = [planted(k // 3, 12, 30, status, density=0.1) for k, status in enumerate(statuses)]
+    problems = [
+        (c, A[[0, *range(12)]], lo[[0, *range(12)]], hi[[0, *range(12)]], *rest)
+        for c, A, lo, hi, *rest in problems
+    ]
+    rows, cols = np.nonzero(sum(np.abs(data[1]) for data in problems))
+    indices = jnp.asarray(np.column_stack([rows, cols]))
+
+    @jax.jit
+    @jax.vmap
+    @jax.vmap
+    def solve(c, A, *limits):
+        lp = LP(c, BCOO((A[rows, cols], indices), shape=A.shape), *limits)
+        return jaxipm.solve(lp, linear_solver=SparseCholesky())
+
+    def solve_nested(problems):
+        found = solve(*(v.reshape(3, 3, *v.shape[1:]) for v in stack(problems)))
+        return [member(found, index) for index in np.ndindex(3, 3)]
+
+    healthy = solve_nested([problems[k - k % 3] for k in range(9)])
+    problems[7][0][0] = np.nan
+    mixed = solve_nested(problems)
+    assert mixed[7].status == Status.INVALID_INPUT
+    for k in (0, 1, 2, 3, 4, 5, 6, 8):
+        CHECKS[statuses[k]](LP(*problems[k]), mixed[k])
+    chex.assert_trees_all_equal(mixed[::3], healthy[::3])
+
+
+@pytest.mark.parametrize(
+    ("family", "dtype"),
+    [(families.control(8, 9), np.float64), (families.battery(24, 40), np.float32)],
+    ids=["control", "battery"],
+)
+def test_families(family, dtype):
+    _, found, statuses = jax.jit(family.solver())(*(v.astype(dtype) for v in family.data))
+    expected = np.array([reference(family.member(k)) for k in range(len(found))])
+    np.testing.assert_array_equal(statuses, np.where(np.isnan(expected), Status.INFEASIBLE, 0))
+    tol = 1e-4 if dtype == np.float32 else 1e-7
+    np.testing.assert_allclose(np.where(statuses == 0, found, np.nan), expected, rtol=tol, atol=tol)
+
+
+@pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array, BCOO.fromdense])
+def test_a_known_pattern_takes_the_sparse_factor_by_default(store):
+    A, costs = store(GRID), RANDOM.random((3, 60))
+    assert not has_dense_factor(
+        jax.vmap(lambda c: jaxipm.linprog(c, A_eq=A, b_eq=SUPPLIES).x), costs
+    )
+    assert has_dense_factor(lambda A: jaxipm.linprog(costs[0], A_eq=A, b_eq=SUPPLIES).x, GRID)
+
+
+def test_the_pattern_stays_known_as_an_argument():
+    lp = LP.standard(scipy.sparse.csr_array(GRID), SUPPLIES, RANDOM.random(60))
+    for same in (jax.device_put(lp), pickle.loads(pickle.dumps(lp))):
+        assert not has_dense_factor(jaxipm.solve, same)
+    solve = jax.jit(jaxipm.solve)
+    # The same shapes and number of entries, in other places.
+    for A, b in ((GRID, SUPPLIES), (GRID[::-1], SUPPLIES[::-1]), (2 * GRID, SUPPLIES)):
+        lp = LP.standard(scipy.sparse.csr_array(A), b, RANDOM.random(60))
+        assert_optimal(lp, solve(lp))
+    assert solve._cache_size() == 2
+
+
+def test_problems_with_different_patterns_still_stack():
+    sides = (GRID, SUPPLIES), (GRID[::-1], SUPPLIES[::-1])
+    lps = [LP.standard(scipy.sparse.csr_array(A), b, RANDOM.random(60)) for A, b in sides]
+    found = jax.jit(
+        lambda *lps: jax.vmap(jaxipm.solve)(jax.tree.map(lambda *v: jnp.stack(v), *lps))
+    )(*lps)
+    for k, lp in enumerate(lps):
+        assert_optimal(lp, member(found, k))
+
+
+def test_the_zeros_of_a_dense_argument_may_be_filled_in():
+    lp = LP.standard(GRID, SUPPLIES, 1 + RANDOM.random(60))
+    filled = jax.tree.map(lambda v: v.at[-1, 0].set(-1).at[1, 0].set(0) if v.ndim == 2 else v, lp)
+    solve = jax.jit(lambda lp: jaxipm.solve(lp, linear_solver=SparseCholesky()))
+    for each in (lp, filled):
+        assert_optimal(each, solve(each))
+    solution, gradient = solve(lp), jax.grad(lambda lp: solve(lp).objective)(lp)
+    np.testing.assert_allclose(gradient.A, -np.outer(solution.y, solution.x), atol=1e-6)
+
+
+def test_a_traced_pattern_is_refused_with_advice():
+    def solve(A):
+        return jaxipm.solve(LP.standard(A, SUPPLIES, np.ones(60)), linear_solver=SparseCholesky())
+
+    for A in (GRID, BCOO.fromdense(GRID)):
+        with pytest.raises(ValueError, match="SciPy matrix"):
+            jax.jit(solve)(A)
+
+
+def test_second_derivatives_in_the_values():
+    A, b = grid_paths(3)
+    sparse = BCOO.fromdense(A[1:])
+
+    @jax.jit
+    def smoothed(values, c):
+        lp = LP.standard(BCOO((values, sparse.indices), shape=sparse.shape), b[1:], c)
+        return jaxipm.layer(lp, 0.1, linear_solver=SparseCholesky(), tol=1e-11)
+
+    check_grads(smoothed, (sparse.data, RANDOM.random(12)), 2, ["rev"], 1e-4, 1e-4, 1e-5)
+
+
+def test_a_loop_of_ones_own_and_a_warm_start():
+    lp, method = LP.standard(GRID, SUPPLIES, RANDOM.random(60)), jaxipm.PredictorCorrector()
+    dense, sparse = (
+        method.step(lp, method.init(lp), None, solver)[0] for solver in (None, SparseCholesky())
+    )
+    np.testing.assert_allclose(sparse.x, dense.x, atol=1e-10)
+    cold = jaxipm.solve(lp)
+    warm = jaxipm.solve(lp, linear_solver=SparseCholesky(), warm_start=cold)
+    assert_optimal(lp, warm)
+    assert warm.stats.steps < cold.stats.steps
+
+
+def test_quantile_regression_beyond_the_dense_limit(optimised):
+    samples = 12_000
+    X = np.column_stack([np.ones(samples), RANDOM.normal(size=(samples, 4))])
+    y, one = (
+        X @ RANDOM.normal(size=5) + RANDOM.laplace(size=samples),
+        scipy.sparse.eye_array(samples),
+    )
+    c = np.repeat([0, 0.3, 0.7], [10, samples, samples])
+    result = jaxipm.linprog(c, A_eq=scipy.sparse.hstack([X, -X, one, -one]), b_eq=y)
+    assert result.success
+    assert result.fun == pytest.approx(
+        reference(jaxipm.models.quantile_regression(X, y, 0.3)), rel=1e-7
+    )
+
+
+def test_a_factor_that_would_not_fit_is_refused(monkeypatch):
+    monkeypatch.setattr(plan, "MOST_ENTRIES", 100_000)
+    A = scipy.sparse.random_array((3001, 6000), density=1e-3, random_state=RANDOM)
+    with pytest.raises(ValueError, match=r"at least 1e\+05 entries.* GB.*size_limit"):
+        jaxipm.solve(LP.standard(A, np.ones(3001), np.ones(6000)), size_limit=1000)
