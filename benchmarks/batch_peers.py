@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.experimental.sparse import BCOO
 
 from benchmarks.harness import Timing, compiled_time, median_time
+from benchmarks.highs import Model
 
 TOL = 1e-8
 
@@ -127,3 +129,50 @@ PEERS: dict[str, tuple[Callable[..., Timing], tuple[int, int, int]]] = {
 def by_peer(name: str, *data: np.ndarray) -> Timing:
     """Run one of `PEERS`."""
     return PEERS[name][0](*data)
+
+
+def conic_form(models: list[Model]) -> tuple[dict[str, Any], np.ndarray, np.ndarray]:
+    """For equality rows that members share: Moreau's structure, its values, and the right sides."""
+    import moreau
+
+    first, identity = models[0], scipy.sparse.eye_array(models[0].c.size, format="csr")
+    below, above = np.isfinite(first.lower), np.isfinite(first.upper)
+    A = scipy.sparse.vstack([first.A, -identity[below], identity[above]], "csr")
+    bounds = np.append(-first.lower[below], first.upper[above])
+    structure = {
+        "n": A.shape[1],
+        "m": A.shape[0],
+        "P_row_offsets": np.zeros(A.shape[1] + 1, int),
+        "P_col_indices": np.zeros(0, int),
+        "A_row_offsets": A.indptr,
+        "A_col_indices": A.indices,
+        "cones": moreau.Cones(num_zero_cones=first.A.shape[0], num_nonneg_cones=bounds.size),
+    }
+    return structure, A.data, np.array([np.append(model.row_lower, bounds) for model in models])
+
+
+def moreau_on_models(models: list[Model]) -> Timing:
+    """The objectives, by Moreau's own choice of method. Its set-up is not timed."""
+    import moreau
+
+    (structure, values, rhs), c = conic_form(models), np.array([model.c for model in models])
+    settings = moreau.Settings(device="cpu", batch_size=len(models))
+    solver = moreau.CompiledSolver(**structure, settings=settings)
+    solver.setup(np.zeros((len(c), 0)), np.tile(values, (len(c), 1)))
+    return median_time(lambda: (np.array(solver.solve(c, rhs).x) * c).sum(axis=1), 3, 1)
+
+
+def mpax_on_models(models: list[Model]) -> Timing:
+    """The objectives, by MPAX on the sparse matrix."""
+    import mpax
+
+    first, solver = models[0], mpax.r2HPDHG(eps_abs=TOL, eps_rel=TOL, iteration_limit=100_000)
+    A, none = (BCOO.from_scipy_sparse(scipy.sparse.csr_array(v)) for v in (first.A, first.A[:0]))
+
+    def one(c: Any, b: Any) -> Any:
+        lp = mpax.create_lp(c, A, b, none, jnp.zeros(0), first.lower, first.upper, True)
+        return c @ solver.optimize(lp).primal_solution
+
+    return vmapped(one)(
+        *(np.array([getattr(v, name) for v in models]) for name in ("c", "row_lower"))
+    )

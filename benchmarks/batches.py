@@ -1,6 +1,5 @@
-"""Many small LPs under `jit(vmap(linprog))`, in microseconds per LP."""
+"""Many small dense LPs under `jit(vmap(linprog))`, in microseconds per LP."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ import scipy.sparse
 
 import jaxipm
 from benchmarks import highs
-from benchmarks.batch_peers import PEERS, by_peer, qpax_one
+from benchmarks.batch_peers import PEERS, by_peer
 from benchmarks.harness import (
     compiled_time,
     header,
@@ -19,7 +18,7 @@ from benchmarks.harness import (
     setup,
     times,
 )
-from benchmarks.problems import assignment, dense_family, grid_paths
+from benchmarks.problems import dense_family
 
 COUNT, SIZES = 1024, (4, 16, 48)
 
@@ -51,39 +50,42 @@ def require_right(result: tuple, expected: np.ndarray) -> None:
         raise SystemExit("jaxipm got an answer wrong.")
 
 
+def against_highs() -> None:
+    """A HiGHS loop. It starts cold, since every member has a matrix of its own."""
+    header("size", "jaxipm", "first call, s", "HiGHS loop", "its time / ours")
+    for m in SIZES:
+        data = dense_family(m, 3 * m, COUNT)
+        mine, (expected, seconds) = (
+            compiled_time(jax.vmap(ours), *data),
+            highs.loop(standard_models(*data)),
+        )
+        require_right(mine.result, expected)
+        each, first = 1e6 * mine.seconds / COUNT, mine.compile_seconds + mine.seconds
+        row(f"{m} x {3 * m}", each, first, 1e6 * seconds / COUNT, times(seconds / mine.seconds))
+
+
 def peers() -> None:
-    """The dense family against every peer."""
+    """The other peers."""
     header("size", "solver", "us per LP", "right", "its time / ours")
     for m in SIZES:
         A, b, c = dense_family(m, 3 * m, COUNT)
-        size, mine = f"{m} x {3 * m}", compiled_time(jax.vmap(ours), A, b, c)
-        expected, highs_seconds = highs.loop(standard_models(A, b, c))
-        require_right(mine.result, expected)
-        each = mine.seconds / COUNT
-        row(size, "jaxipm", 1e6 * each, "100%", "")
-        row(
-            size,
-            "HiGHS loop",
-            1e6 * highs_seconds / COUNT,
-            "100%",
-            times(highs_seconds / mine.seconds),
+        mine, expected = (
+            compiled_time(jax.vmap(ours), A, b, c),
+            highs.loop(standard_models(A, b, c))[0],
         )
+        require_right(mine.result, expected)
         for name, (_, counts) in PEERS.items():
             k = counts[SIZES.index(m)]
             # A process each: linrax cannot be compiled twice in one.
-            x, seconds, _ = in_new_process(by_peer, name, A[:k], b[:k], c[:k], limit=900)
+            x, seconds, *_ = in_new_process(by_peer, name, A[:k], b[:k], c[:k], limit=900)
             residual = np.abs((A[:k] @ x[..., None])[..., 0] - b[:k]).max(axis=1)
-            objectives = np.where(
-                (residual < 1e-5) & (x.min(axis=1) > -1e-5), (x * c[:k]).sum(axis=1), np.nan
+            feasible = (residual < 1e-5) & (x.min(axis=1) > -1e-5)
+            right = share_right(np.where(feasible, (x * c[:k]).sum(axis=1), np.nan), expected[:k])
+            label, ratio = (
+                name if k == COUNT else f"{name} ({k} LPs)",
+                seconds / k / (mine.seconds / COUNT),
             )
-            label = name if k == COUNT else f"{name} ({k} LPs)"
-            row(
-                size,
-                label,
-                1e6 * seconds / k,
-                f"{share_right(objectives, expected[:k]):.0%}",
-                times(seconds / k / each),
-            )
+            row(f"{m} x {3 * m}", label, 1e6 * seconds / k, f"{right:.0%}", times(ratio))
 
 
 def variations() -> None:
@@ -102,7 +104,7 @@ def variations() -> None:
         if m == 16:
             cases["100 times the batch"] = jax.vmap(ours), dense_family(m, 3 * m, 100 * COUNT)
         base, *timings = interleaved([(jax.vmap(ours), plain), *cases.values()], budget=15)
-        for name, (result, seconds, _) in zip(cases, timings, strict=True):
+        for name, (result, seconds, *_) in zip(cases, timings, strict=True):
             infeasible = (np.arange(len(result[2])) % 100 == 0) * ("infeasible" in name)
             if (result[2] != 2 * infeasible).any():
                 raise SystemExit(f"A wrong status with {name}.")
@@ -110,44 +112,12 @@ def variations() -> None:
             row(f"{m} x {3 * m}", name, each, plain_each, times(each / plain_each))
 
 
-def applications() -> None:
-    """What people batch."""
-    header("problem", "jaxipm, us per LP", "HiGHS loop", "HiGHS / ours")
-    random = np.random.default_rng(0)
-
-    def compare(name: str, function: Callable, data: tuple, models: list[highs.Model]) -> None:
-        mine, (expected, seconds) = compiled_time(function, *data), highs.loop(models)
-        require_right(mine.result, expected)
-        row(name, 1e6 * mine.seconds / COUNT, 1e6 * seconds / COUNT, times(seconds / mine.seconds))
-
-    for name, (A, b) in (
-        ("5 x 5 grid shortest path", grid_paths(5)),
-        ("10 x 10 assignment", assignment(10)),
-    ):
-        c = random.random((COUNT, A.shape[1]))
-        compare(name, jax.vmap(ours, (None, None, 0)), (A, b, c), standard_models(A, b, c))
-
-    normals, b = random.normal(size=(COUNT, 64, 3)), 1 + random.random((COUNT, 64))
-    A, c = np.dstack([normals, np.linalg.norm(normals, axis=2)]), np.array([0, 0, 0, -1.0])
-
-    def centre(A: Any, b: Any) -> tuple[Any, Any, Any]:
-        result = jaxipm.linprog(c, A, b, bounds=(None, None))
-        return result.x, result.fun, result.status
-
-    free = np.full(4, np.inf)
-    models = [
-        highs.Model(c, scipy.sparse.csc_array(A), b - np.inf, b, -free, free)
-        for A, b in zip(A, b, strict=True)
-    ]
-    compare("Chebyshev centre, 64 x 4", jax.vmap(centre), (A, b), models)
-
-
 def float32() -> None:
     """Single precision at its default tolerance."""
     header("size", "us per LP", "optimal and within 1e-4", "NaNs")
     for m in SIZES:
         data = dense_family(m, 3 * m, COUNT)
-        (x, objectives, status), seconds, _ = compiled_time(
+        (x, objectives, status), seconds, *_ = compiled_time(
             jax.vmap(ours), *jax.tree.map(np.float32, data)
         )
         right = share_right(
@@ -156,24 +126,7 @@ def float32() -> None:
         row(f"{m} x {3 * m}", 1e6 * seconds / COUNT, f"{right:.1%}", int(np.isnan(x).sum()))
 
 
-def cold_start(function: Callable, m: int, count: int) -> tuple[float, float]:
-    """Seconds to compile, and to run once."""
-    timing = compiled_time(jax.vmap(function), *dense_family(m, 3 * m, count), repeats=1)
-    return timing.compile_seconds, timing.seconds
-
-
-def first_call() -> None:
-    """The first call, each in a new process."""
-    header("size", "jaxipm: compile and first run, s", "qpax: compile, s", "ratio")
-    for m in SIZES:
-        mine = in_new_process(cold_start, ours, m, COUNT, limit=300)
-        theirs = in_new_process(
-            cold_start, qpax_one, m, PEERS["qpax"][1][SIZES.index(m)], limit=300
-        )
-        row(f"{m} x {3 * m}", sum(mine), theirs[0], times(sum(mine) / theirs[0]))
-
-
 if __name__ == "__main__":
-    PARTS = {part.__name__: part for part in (peers, variations, applications, float32, first_call)}
+    PARTS = {part.__name__: part for part in (against_highs, peers, variations, float32)}
     for chosen in setup(__doc__, list(PARTS)):
         PARTS[chosen]()

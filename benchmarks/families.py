@@ -21,14 +21,14 @@ class Family(NamedTuple):
     build: Callable[..., jaxipm.LP]
     data: tuple[np.ndarray, ...]
 
-    def solver(self, **options: Any) -> Callable[..., tuple]:
+    def solver(self, mapping: Callable = jax.vmap, **options: Any) -> Callable[..., tuple]:
         """From the data to each member's (x, objective, status)."""
 
         def one(*member: Any) -> tuple:
             solution = jaxipm.solve(self.build(*member), **options)
             return solution.x, solution.objective, solution.status
 
-        return jax.vmap(one)
+        return mapping(one)
 
     def member(self, index: int) -> jaxipm.LP:
         """One of the LPs."""
@@ -89,7 +89,7 @@ def battery(hours: int, count: int, seed: int = 0) -> Family:
 
 
 def control(horizon: int, count: int, seed: int = 0) -> Family:
-    """Steer 6 states to the origin with 2 inputs, at least l1 cost. The variables are (u+, u-, x)."""
+    """Steer 6 states to the origin by 2 inputs of least l1 norm. The variables are (u+, u-, x)."""
     random = np.random.default_rng(seed)
     rotation, push = np.linalg.qr(random.normal(size=(6, 6)))[0], random.normal(size=(6, 2))
     one, earlier = scipy.sparse.eye_array(horizon), scipy.sparse.eye_array(horizon, k=-1)

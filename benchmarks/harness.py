@@ -13,11 +13,12 @@ import jax
 
 
 class Timing(NamedTuple):
-    """The result of a call, its median seconds, and the seconds of compiling it."""
+    """A result, the median seconds of its call, those of compiling, and the working bytes."""
 
     result: Any
     seconds: float
     compile_seconds: float = 0.0
+    memory: int = 0
 
 
 def setup(description: str | None, parts: Sequence[str] = ()) -> list[str]:
@@ -66,10 +67,11 @@ def interleaved(
         compile_seconds.append(time.perf_counter() - began)
     rounds: list[list[float]] = []
     while len(rounds) < repeats and sum(map(sum, rounds)) < budget:
-        results, seconds, _ = zip(*(median_time(call, repeats=1) for call in ready), strict=True)
+        results, seconds, *_ = zip(*(median_time(call, repeats=1) for call in ready), strict=True)
         rounds.append(seconds)
     medians = map(statistics.median, zip(*rounds, strict=True))
-    return list(map(Timing, jax.device_get(results), medians, compile_seconds))
+    memory = [call.func.memory_analysis().temp_size_in_bytes for call in ready]
+    return list(map(Timing, jax.device_get(results), medians, compile_seconds, memory))
 
 
 def compiled_time(function: Callable, *args: Any, repeats: int = 11, budget: float = 5.0) -> Timing:

@@ -1,4 +1,4 @@
-"""Value and gradient through 256 LPs of 16 x 48, and warm starts."""
+"""Value and gradient through 128 terrain paths and through 256 LPs of 16 x 48, and warm starts."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,8 +9,9 @@ import numpy as np
 
 import jaxipm
 from benchmarks import highs
-from benchmarks.batch_peers import TOL, conic_data, conic_structure
+from benchmarks.batch_peers import TOL, conic_data, conic_form, conic_structure
 from benchmarks.batches import share_right, standard_models
+from benchmarks.families import EIGHT_MOVES, grid_edges, terrain_path
 from benchmarks.harness import (
     Timing,
     compiled_time,
@@ -122,6 +123,56 @@ def gradients() -> None:
         row(name, "", 1e3 * timing.seconds, "", right(timing), times(timing.seconds / base))
 
 
+def terrain() -> None:
+    """One training step through 128 paths over a 12 x 12 terrain, and what the options cost."""
+    import cvxpy as cp
+    import moreau.jax
+    from cvxpylayers.jax import CvxpyLayer
+
+    family, heads = terrain_path(12, 128), grid_edges(12, EIGHT_MOVES)[:, 1]
+    model, (cells,) = highs.Model.of(family.member(0)), family.data
+
+    def step(solve_all: Callable) -> Callable:
+        return jax.value_and_grad(loss_of(solve_all), has_aux=True)
+
+    def layer(**options: Any) -> Callable:
+        return jax.vmap(lambda cells: jaxipm.layer(family.build(cells), 0.1, **options))
+
+    def solver(**options: Any) -> Callable:
+        return lambda cells: family.solver(**options)(cells)[0]
+
+    ours = {
+        "solve": solver(),
+        "solve, vertex": solver(vertex=True),
+        "tight layer, value": layer(tight=True),
+        "tight layer, value and gradient": step(layer(tight=True)),
+        "smoothed layer, value and gradient": step(layer()),
+    }
+    timings = dict(zip(ours, interleaved([(f, (cells,)) for f in ours.values()], 21), strict=True))
+    structure, values, rhs = conic_form([model])
+    by_moreau = moreau.jax.Solver(**structure)
+    one = jax.vmap(lambda cells: by_moreau.solve(jnp.zeros(0), values, cells[heads], rhs[0]).x)
+    timings["Moreau, value and gradient"] = compiled_time(step(one), cells, repeats=3)
+    c, x = cp.Parameter(heads.size), cp.Variable(heads.size)
+    problem = cp.Problem(cp.Minimize(c @ x), [model.A @ x == model.row_lower, x >= 0])
+    by_diffcp = CvxpyLayer(
+        problem, [c], [x], solver="DIFFCP", solver_args={"solve_method": "Clarabel"}
+    )
+    function = step(lambda cells: by_diffcp(cells[:, heads])[0])
+    function(jnp.asarray(cells[:2]))
+    timings["cvxpylayers, value and gradient"] = median_time(
+        lambda: function(jnp.asarray(cells)), 3
+    )
+
+    expected = highs.hot_loop([model._replace(c=own[heads]) for own in cells])[0]
+    header("terrain", "ms", "x optimal", "time / smoothed layer")
+    for name, (result, seconds, *_) in timings.items():
+        found = np.asarray(result[0][1] if "gradient" in name else result)
+        right = f"{share_right((found * cells[:, heads]).sum(axis=1), expected):.0%}"
+        ratio = seconds / timings["smoothed layer, value and gradient"].seconds
+        row(name, 1e3 * seconds, "on the path" if "smoothed" in name else right, times(ratio))
+
+
 def warm_starts() -> None:
     """Each entry of c changes by 1% times a standard normal."""
     A, b, c = dense_family(M, N, COUNT)
@@ -136,6 +187,6 @@ def warm_starts() -> None:
 
 
 if __name__ == "__main__":
-    PARTS = {part.__name__: part for part in (gradients, warm_starts)}
+    PARTS = {part.__name__: part for part in (terrain, gradients, warm_starts)}
     for chosen in setup(__doc__, list(PARTS)):
         PARTS[chosen]()

@@ -41,7 +41,7 @@ def run(folder: str) -> None:
             continue
         with warnings.catch_warnings(action="ignore"):
             lp = jaxipm.read(data_folder() / file).lp
-        solution, seconds, _ = compiled_time(jaxipm.solve, lp, repeats=1)
+        solution, seconds, *_ = compiled_time(jaxipm.solve, lp, repeats=1)
         jax.clear_caches()
         model, status, verdict = highs.Model.of(lp), jaxipm.Status(int(solution.status)), ""
         right = status.name == expected["status"].upper()

@@ -16,7 +16,7 @@ KEY = jax.random.key(0)
 
 def per_step(lp: jaxipm.LP, solver: object) -> tuple[float, float]:
     """Seconds and CG steps per outer step."""
-    solution, seconds, _ = compiled_time(jaxipm.solve, lp, KEY, None, solver, repeats=3)
+    solution, seconds, *_ = compiled_time(jaxipm.solve, lp, KEY, None, solver, repeats=3)
     if not solution.success:
         raise SystemExit("The solve failed.")
     steps = int(solution.stats.steps)
@@ -88,7 +88,7 @@ def peak(shape: tuple[int, int] | None) -> tuple[float, float, int, int, float]:
     jnp.ones(1).block_until_ready()
     idle = resident()
     lp = on_device(*shape) if shape else million_columns()
-    solution, seconds, _ = compiled_time(jaxipm.solve, lp, KEY, repeats=1)
+    solution, seconds, *_ = compiled_time(jaxipm.solve, lp, KEY, repeats=1)
     return idle, resident(), int(solution.status), int(solution.stats.steps), seconds
 
 

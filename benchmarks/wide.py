@@ -13,15 +13,12 @@ import numpy as np
 
 import jaxipm
 from benchmarks import highs
-from benchmarks.harness import digits, header, in_new_process, interleaved, row, setup, times
+from benchmarks.harness import compiled_time, header, row, setup, times
 from benchmarks.problems import data_folder, dense_family, svm_data
-from benchmarks.wide_peers import by_clarabel, by_highs, by_mpax
-from jaxipm._front.choice import faster_solver
+from benchmarks.wide_peers import best_of_highs, by_clarabel, by_mpax, outcome
 
 LIMIT = float(os.environ.get("HIGHS_LIMIT", 70))
 PEER_LIMIT = float(os.environ.get("PEER_LIMIT", 10))  # 0 skips them
-# What a peer's process may take on top, to start, build the problem and compile.
-GRACE = 12
 
 
 def svm(name: str) -> jaxipm.LP:
@@ -59,6 +56,8 @@ PROBLEMS = {
     "500x20000": functools.partial(dense, 500, 20_000),
     "l1-regression": functools.partial(regression, jaxipm.models.l1_regression),
     "Chebyshev": functools.partial(regression, jaxipm.models.chebyshev_regression),
+    "200x20000": functools.partial(dense, 200, 20_000),
+    "200x200000": functools.partial(dense, 200, 200_000),
     "2000x40000": functools.partial(dense, 2000, 40_000),
 }
 
@@ -71,66 +70,40 @@ def kkt_error(lp: jaxipm.LP, solution: jaxipm.Solution) -> float:
 
 
 def compare(name: str) -> None:
-    """One row."""
-    lp, solvers = PROBLEMS[name](), (jaxipm.Cholesky(), jaxipm.Sketched())
-    calls = [(jaxipm.solve, (lp, jax.random.key(0), None, solver)) for solver in solvers]
-    direct, sketched = timings = interleaved(calls, repeats=7, budget=15)
-    chosen = timings[solvers.index(faster_solver(lp))]
-    objective = float(direct.result.objective)
-
-    def agrees(other: float) -> bool:
-        return abs(other - objective) <= 1e-6 * abs(objective)
-
-    if not (
-        direct.result.success and sketched.result.success and agrees(sketched.result.objective)
-    ):
+    """One row, for default options and a key."""
+    lp = PROBLEMS[name]()
+    solution, seconds, compiling, memory = compiled_time(
+        jaxipm.solve, lp, jax.random.key(0), repeats=7
+    )
+    if not solution.success:
         raise SystemExit(f"jaxipm failed on {name}.")
-    cells = [
-        name,
-        *(f"{digits(t.seconds)}{'*' * (t is chosen)} ({t.result.stats.steps})" for t in timings),
-    ]
-    cells += [times(direct.seconds / sketched.seconds), chosen.compile_seconds]
-    if np.prod(lp.shape) > 5e7 and isinstance(lp.A, jax.Array):
-        if max(kkt_error(lp, timing.result) for timing in timings) > 1e-8:
+    share = memory / sum(leaf.nbytes for leaf in jax.tree.leaves(lp.A))
+    cells = name, int(solution.stats.steps), seconds, compiling, times(share)
+    if np.prod(lp.shape) > 3e7 and isinstance(lp.A, jax.Array):
+        if kkt_error(lp, solution) > 1e-8:
             raise SystemExit(f"jaxipm is wrong on {name}.")
-        return row(*cells, *["not run"] * 5)
-
-    model = highs.Model.of(lp)
-    best = dict.fromkeys(("simplex", "ipm"), np.inf)
-    for solver, presolve in highs.CONFIGURATIONS:
-        # With presolve on, HiGHS need only run for as long as it could still do better.
-        limit = min(LIMIT, best[solver])
-        outcome = in_new_process(by_highs, model, solver, presolve, limit, limit=limit + GRACE)
-        value, seconds = outcome or (np.nan, 0)
-        if not np.isnan(value):
-            if not agrees(value):
-                raise SystemExit(f"HiGHS has {value} on {name}, and jaxipm {objective}.")
-            best[solver] = min(best[solver], seconds)
-    cells += [seconds if seconds <= LIMIT else f"> {LIMIT:g}" for seconds in best.values()]
-    fastest = min(best.values())
-    cells.append("> " * (fastest > LIMIT) + times(min(fastest, LIMIT) / chosen.seconds))
-    for peer in (by_clarabel, by_mpax):
-        if not (limit := PEER_LIMIT):
-            cells.append("not run")
-            continue
-        value, seconds = in_new_process(peer, model, limit, limit=limit + GRACE) or (np.nan, np.inf)
-        cells.append(
-            f"> {limit:g}" if seconds > limit else seconds if agrees(value) else "inaccurate"
-        )
-    return row(*cells)
+        return row(*cells, *["not run"] * 4)
+    model, objective = highs.Model.of(lp), float(solution.objective)
+    best = best_of_highs(model, objective, LIMIT)
+    ratio = times(best / seconds) if isinstance(best, float) else f"> {times(LIMIT / seconds)}"
+    return row(
+        *cells,
+        best,
+        ratio,
+        *(outcome(peer, model, objective, PEER_LIMIT) for peer in (by_clarabel, by_mpax)),
+    )
 
 
 if __name__ == "__main__":
     names = setup(__doc__, list(PROBLEMS))
     header(
         "problem",
-        "Cholesky (steps)",
-        "Sketched (steps)",
-        "Cholesky / Sketched",
+        "steps",
+        "jaxipm",
         "compile",
-        "HiGHS simplex",
-        "HiGHS IPM",
-        "HiGHS's best / ours",
+        "working memory / A",
+        "HiGHS's best",
+        "its time / ours",
         "Clarabel",
         "MPAX",
     )

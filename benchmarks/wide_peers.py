@@ -1,6 +1,7 @@
 """Other solvers on one large LP. Each returns its objective, or NaN, and its seconds."""
 
 import time
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,8 +10,37 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 from benchmarks import highs
-from benchmarks.harness import compiled_time
+from benchmarks.harness import compiled_time, in_new_process
 from benchmarks.highs import Model
+
+# What a peer's process may take on top of its limit, to start, build the problem and compile.
+_GRACE = 12
+
+
+def outcome(
+    peer: Callable, model: Model, objective: float, limit: float, *options: Any
+) -> float | str:
+    """The seconds that a peer takes to find this objective in a new process, or why it did not."""
+    if not limit:
+        return "not run"
+    value, seconds = in_new_process(peer, model, *options, limit, limit=limit + _GRACE) or (
+        np.nan,
+        np.inf,
+    )
+    if seconds >= limit:
+        return f"> {limit:g}"
+    return seconds if abs(value - objective) <= 1e-6 * abs(objective) else "fails"
+
+
+def best_of_highs(model: Model, objective: float, limit: float) -> float | str:
+    """`outcome` for the fastest of its settings. Each runs only while it could still be that."""
+    best: float | str = f"> {limit:g}"
+    for options in highs.CONFIGURATIONS[::-1]:
+        found = outcome(
+            by_highs, model, objective, best if isinstance(best, float) else limit, *options
+        )
+        best = found if isinstance(found, float) else best
+    return best
 
 
 def by_highs(model: Model, solver: str, presolve: str, limit: float) -> tuple[float, float]:
@@ -72,5 +102,5 @@ def by_mpax(model: Model, limit: float) -> tuple[float, float]:
         return solver.optimize(mpax.create_lp(c, E, *rest, sparse)).primal_solution
 
     data = sense * model.c, E, e, G, g, model.lower, model.upper
-    x, seconds, _ = compiled_time(solve, *data, repeats=1)
+    x, seconds, *_ = compiled_time(solve, *data, repeats=1)
     return float(model.c @ x + model.offset), seconds

@@ -150,7 +150,8 @@ def _ridge_term(lp: LP, x: Array, options: dict[str, Any]) -> Array | float:
 def _smoothed(lp: LP, smoothing: Any, options: dict[str, Any]) -> Solution:
     """A smoothed decision is no vertex. `vertex` then applies to the true one alone."""
     smooth = smoothing is not None or options.get("ridge") is not None
-    return solve(lp, **options | {"smoothing": smoothing} | ({"vertex": False} if smooth else {}))
+    changes: dict[str, Any] = {"smoothing": smoothing} | ({"vertex": False} if smooth else {})
+    return solve(lp, **options | changes)
 
 
 def _as_prediction(lp: LP, predicted_c: Any, on_failure: str) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 
 
 def scaled_integers(seed, m=5, n=8, power=14):
-    """Small, degenerate and of any status, and the same LP in units that are powers of two apart."""
+    """Small, degenerate and of any status, and the same LP in units up to 2^power apart."""
     random = np.random.default_rng(seed)
     A = random.integers(-3, 4, (m, n)) * (random.random((m, n)) < 0.6)
     x, c = random.integers(0, 3, n) * (random.random(n) < 0.5), random.integers(-2, 4, n)

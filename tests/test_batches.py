@@ -96,7 +96,8 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)
 layer = jax.vmap(lambda A, b, c: jaxipm.layer(jaxipm.LP.standard(A, b, c), 0.1))
 loss = lambda p, q: (layer(*p) ** 2).sum() + (layer(*q) ** 2).sum()
-both = jax.jit(jax.value_and_grad(lambda p, q: loss(p, q) + (layer(*p[:2], 2 * p[2]) ** 2).sum(), (0, 1)))
+thrice = lambda p, q: loss(p, q) + (layer(*p[:2], 2 * p[2]) ** 2).sum()
+both = jax.jit(jax.value_and_grad(thrice, (0, 1)))
 data = dense_family(48, 1300, 4, 0), dense_family(48, 144, 16, 1)  # By LAPACK, and in lanes.
 print(len({float(jax.block_until_ready(both(*data))[0]) for _ in range(12)}))
 """

@@ -19,7 +19,10 @@ from tests.support import ROOT, planted, reference
 
 FOLDER = ROOT / "tests/data/dialects"
 SAMPLES = list(csv.DictReader((FOLDER / "index.csv").read_text().splitlines()))
-KEYWORDS = "st gen bin end End bounds free min max int sos semi such subject inf e1 E5 nan RHS ROWS MARKER general".split()  # noqa: SIM905
+KEYWORDS = [
+    *("st", "gen", "bin", "end", "End", "bounds", "free", "min", "max", "int", "sos", "semi"),
+    *("such", "subject", "inf", "e1", "E5", "nan", "RHS", "ROWS", "MARKER", "general"),
+]
 AWKWARD = [*KEYWORDS, "x(1,2)", "a.b", "k==1", "x[0,1]", "n->s", "_", "y#2", "p{q}"]
 
 

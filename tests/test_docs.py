@@ -12,7 +12,7 @@ import pytest
 
 import jaxipm
 from tests.support import ROOT
-from tests.test_public_names import EXPORTS
+from tests.test_public_names import EXPORTS, signature
 
 PAGES = [
     page
@@ -44,6 +44,28 @@ def test_manual(page, user_settings):
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
     assert any("assert" in block for block in blocks), "An example should check its answer."
     exec("\n".join(blocks), {})
+
+
+def test_the_api_reference_is_that_of_the_code():
+    listed = dict(
+        re.findall(r"^\| `([\w.]+)(\(.*\))?` \|", (ROOT / "docs/api.md").read_text(), re.M)
+    )
+    assert listed == {
+        name.removeprefix("jaxipm."): "" if export is jaxipm.Status else signature(export)
+        for name, export in EXPORTS.items()
+    }
+
+
+def test_links_lead_somewhere():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for path, anchor in re.findall(r"\]\(([\w./]*)#?([\w-]*)\)", page.read_text()):
+            target = page.parent / (path or page.name)
+            assert target.exists(), (page.name, path)
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+                assert anchor in [
+                    re.sub(r"[^\w ]", "", v).lower().replace(" ", "-") for v in titles
+                ], anchor
 
 
 @pytest.mark.slow

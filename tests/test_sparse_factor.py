@@ -78,7 +78,7 @@ def test_one_pass_of_the_factor_solves_the_newton_system(shape, density, dense, 
 
 
 def test_everything_may_vary_by_member_and_failures_stay_local():
-    # One pattern, with dense rows and columns and a repeated row, that holds every member's entries.
+    # One pattern holds the entries of all members. It has dense lines and a repeated row.
     statuses = [list(CHECKS)[k % 3] for k in range(9)]
     problems = [planted(k // 3, 12, 30, status, density=0.1) for k, status in enumerate(statuses)]
     problems = [

@@ -53,7 +53,8 @@ def _paths(random: np.random.Generator) -> bool:
         )
     error = np.abs(found.objective / distance[:, -1] - 1).max()
     print(
-        f"   {found.success.sum()} optimal, {1e6 * seconds / count:.0f} microseconds each, largest error {error:.0e}"
+        f"   {found.success.sum()} optimal, {1e6 * seconds / count:.0f} microseconds each, "
+        f"largest error {error:.0e}"
     )
     return bool(found.success.all() and error < 1e-7)
 

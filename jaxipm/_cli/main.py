@@ -20,7 +20,7 @@ from jaxipm._front.choice import DEFAULT_SIZE_LIMIT
 _USAGE, _BAD_FILE, _NO_EXTRA, _INTERRUPTED = 64, 65, 69, 130
 _EXIT_CODES = """exit codes:
   0 optimal, 1 step limit, 2 infeasible, 3 unbounded, 4 numerical trouble, 5 invalid input,
-  64 wrong arguments, 65 a file that cannot be read, written or taken on, 69 a missing extra"""
+  64 wrong arguments, 65 a file that cannot be read, written or taken on, 69 a missing package"""
 
 
 class _Parser(argparse.ArgumentParser):

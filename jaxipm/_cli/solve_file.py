@@ -35,7 +35,7 @@ def solve_file(arguments: argparse.Namespace) -> int:
     lp = model.lp
     announce("analysing {} rows and {} columns".format(*lp.shape))
     if not arguments.sketch:
-        analyse(lp, arguments.size_limit)
+        analyse(lp, arguments.size_limit, talks)
     announce("compiling")
     solution = solve(
         lp,

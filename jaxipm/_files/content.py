@@ -108,8 +108,10 @@ class Content:
         A = scipy.sparse.csc_array((values[real], (rows[real], cols[real])), shape)
         A.eliminate_zeros()
         c = np.bincount(cols[~real], values[~real], len(names)).astype(float)
-        limits = (self.row_lower, self.row_upper, lower, upper)
-        return LP(c, A, *map(_infinite_if_huge, limits), self.offset, self.maximize)  # type: ignore[call-arg]
+        row_lower, row_upper, lower, upper = map(
+            _infinite_if_huge, (self.row_lower, self.row_upper, lower, upper)
+        )
+        return LP(c, A, row_lower, row_upper, lower, upper, self.offset, self.maximize)
 
     def _bounds(self, given: dict[int, tuple[float, int]], default: float) -> np.ndarray:
         bounds = np.full(len(self.columns), default)

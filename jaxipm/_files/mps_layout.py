@@ -1,5 +1,6 @@
 """Where the sections of an MPS file begin, and how its lines split into fields."""
 
+import itertools
 import re
 from typing import NamedTuple
 
@@ -60,7 +61,7 @@ def sections(text: str) -> tuple[list[Section], list[tuple[int, str]]]:
         raise ValueError(
             f"the file is cut off: it ends at line {len(lines)} in {starts[-1][0]}, with no ENDATA"
         )
-    spans = zip(starts, starts[1:], strict=False)
+    spans = itertools.pairwise(starts)
     return [Section(name, a + 1, lines[a:b]) for (name, a), (_, b) in spans], comments
 
 

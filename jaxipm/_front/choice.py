@@ -2,14 +2,19 @@
 
 import math
 
+import numpy as np
+
+from jaxipm._ipm.progress import WorkingSet
 from jaxipm._linear.cholesky import Cholesky
 from jaxipm._linear.sketched import Sketched
 from jaxipm._linear.sparse_cholesky import SparseCholesky
 from jaxipm._linear.system import LinearSolver
 from jaxipm._operators.convert import as_operator
+from jaxipm._operators.dense import Dense
 from jaxipm._operators.matrix_free import Products
 from jaxipm._operators.patterns import survey_of
 from jaxipm._operators.sparse import Sparse
+from jaxipm._operators.subsets import packs_well
 from jaxipm._problem.lp import LP
 from jaxipm._symbolic.pattern import Pattern
 
@@ -35,6 +40,25 @@ def default_solver(lp: LP, pattern: Pattern | None, has_key: bool, size_limit: i
     if isinstance(core, Products):
         return Sketched() if short > 100 else Cholesky()
     return Sketched() if short >= 64 and long >= 12 * short else Cholesky()
+
+
+def default_working_set(lp: LP, pattern: Pattern | None) -> WorkingSet | None:
+    """The working set to try first, if its steps are much cheaper than those on all of A."""
+    import os
+
+    A = as_operator(lp.A)
+    core, (short, long) = A.core, sorted(A.shape)
+    if os.environ.get("WS") == "0":
+        return None
+    longest, size = short, max(5 * short, 800)
+    if isinstance(core, Sparse) and pattern is not None:
+        longest = int(np.bincount(pattern.rows if A.is_tall else pattern.cols).max())
+        size = max(8 * short, 800) if packs_well(longest, short) else size
+    elif not isinstance(core, Dense):
+        return None
+    if long < 4 * size or not short:
+        return None
+    return WorkingSet(size, max(2 * short, size // 6), longest, 100)
 
 
 def require_size(lp: LP, limit: int) -> None:

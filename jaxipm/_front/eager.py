@@ -19,6 +19,7 @@ from jaxipm._ipm import driver
 from jaxipm._ipm.problem import Problem, Weights
 from jaxipm._ipm.progress import Inputs, Settings
 from jaxipm._ipm.report import show_step
+from jaxipm._ipm.working_set import try_working_set
 from jaxipm._operators.convert import to_scipy
 from jaxipm._operators.sparse import Sparse
 from jaxipm._problem.lp import LP, rebuilt
@@ -102,8 +103,12 @@ def solve_on_host(settings: Settings, lp: LP, weights: Weights, inputs: Inputs) 
     """`driver.drive`, with each of its parts a program of its own."""
     # Printing from the host keeps callbacks out of the programs, which can then be cached on disk.
     settings = dataclasses.replace(settings, verbose=False, stepwise=settings.verbose)
-    set_up, proceed, reconsider = _programs(math.prod(lp.shape) <= _MOST_UNOPTIMISED)
+    set_up, search, proceed, reconsider = _programs(math.prod(lp.shape) <= _MOST_UNOPTIMISED)
     problem, carry = set_up(settings, lp, weights, inputs)
+    if settings.working_set is not None:
+        carry, solution = search(settings, problem, inputs, carry)
+        if not carry.fresh:
+            return solution
     steps = 0
     while True:
         carry, solution, is_open = proceed(settings, problem, inputs, carry)
@@ -121,7 +126,8 @@ def solve_on_host(settings: Settings, lp: LP, weights: Weights, inputs: Inputs) 
 def _programs(quick: bool) -> list[Callable]:
     options = QUICK_COMPILE if quick else None
     return [
-        jax.jit(part, compiler_options=options) for part in (_set_up, _proceed, driver.reconsider)
+        jax.jit(part, compiler_options=options)
+        for part in (_set_up, _search, _proceed, driver.reconsider)
     ]
 
 
@@ -130,6 +136,12 @@ def _set_up(
 ) -> tuple[Problem, driver.Carry]:
     problem = Problem.of(lp, None, *weights)
     return problem, driver.begin(settings, problem, inputs)
+
+
+def _search(settings: Settings, problem: Problem, inputs: Inputs, carry: driver.Carry) -> tuple:
+    assert settings.working_set is not None
+    carry = try_working_set(settings.working_set, problem, inputs, carry)
+    return carry, driver.conclude(problem, carry, inputs.tol)[0]
 
 
 def _proceed(settings: Settings, problem: Problem, inputs: Inputs, carry: driver.Carry) -> tuple:

@@ -37,7 +37,8 @@ def linprog(
         A_ub, b_ub: (k, n) and (k,), or None. A matrix may be dense, sparse or matrix-free.
         A_eq, b_eq: (p, n) and (p,), or None.
         bounds: one `(lower, upper)` pair for all, n pairs, an (n, 2) array, or a
-            `scipy.optimize.Bounds`. None or a known NaN in a pair is no bound, and `bounds=None` is `(0, None)`.
+            `scipy.optimize.Bounds`. None or a known NaN in a pair is no bound, and `bounds=None`
+            is `(0, None)`.
         method: as for `solve`. SciPy's method names are refused.
         options: SciPy's `maxiter`, `disp` and `tol`.
         callback, x0, integrality: refused, with advice.
@@ -55,7 +56,7 @@ def linprog(
     dtype = float_type(c, A_ub, b_ub, A_eq, b_eq, bounds)
     c = as_cost(_squeezed("c", c), dtype)
     n = c.shape[0]
-    lower, upper = _as_bounds(*_split_bounds(bounds, n), n, dtype)
+    lower, upper = _as_bounds(_split_bounds(bounds, n), n, dtype)
     A_ub, b_ub = _block("A_ub", A_ub, "b_ub", b_ub, n, np.inf, dtype)
     A_eq, b_eq = _block("A_eq", A_eq, "b_eq", b_eq, n, np.nan, dtype)
 
@@ -153,10 +154,10 @@ def _split_bounds(bounds: Any, n: int) -> tuple[Any, ...]:
     raise ValueError(f"bounds must be one (lower, upper) pair, or {n} pairs, one per variable.")
 
 
-def _as_bounds(lower: Any, upper: Any, n: int, dtype: Any) -> tuple[Any, Any]:
+def _as_bounds(given: tuple, n: int, dtype: Any) -> tuple[Any, Any]:
     """As in SciPy, a NaN is no bound, and an infinity of the wrong sign is an infeasible one."""
     sides = []
-    for side, absent in ((lower, -np.inf), (upper, np.inf)):
+    for side, absent in zip(given, (-np.inf, np.inf), strict=True):
         if side is not None:
             side = as_numbers("bounds", side, missing=absent)
             if side.shape not in ((), (n,)):

@@ -147,7 +147,8 @@ def _compiled(lp: LP, solution: Solution, inequalities: int, smoothing: Any) -> 
         A = jax.tree.map(finite_or_zero, as_operator(lp.A))
         rooms = _rooms(jnp, lp, solution.x, A.matvec(solution.x))
         rooms = [jnp.where(solution.success, v, jax.lax.stop_gradient(v)) for v in rooms]
-        return LinprogResult(*_groups(jnp, solution, rooms, inequalities, smoothing), solution)  # type: ignore[call-arg]
+        groups: Any = _groups(jnp, solution, rooms, inequalities, smoothing)
+        return LinprogResult(*groups, solution)  # type: ignore[call-arg]
 
     return with_automatic_sharding(result, PartitionSpec(), lp, solution, smoothing)
 

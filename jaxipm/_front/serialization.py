@@ -71,8 +71,8 @@ def _encode(value: Any) -> Any:
     name = getattr(value, "__module__", ""), getattr(value, "__qualname__", "")
     if _function(*name) is not value:
         raise ValueError(
-            f"Cannot serialize {value!r}, since it has no name to be found by. Define it at the top "
-            "level of a module, or close over it in the exported function."
+            f"Cannot serialize {value!r}, since it has no name to be found by. Define it at the "
+            "top level of a module, or close over it in the exported function."
         )
     return ["function", *name]
 

@@ -1,5 +1,6 @@
 """`solve`: the native entry point."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -9,12 +10,17 @@ from jax.sharding import PartitionSpec
 from jaxipm._autodiff.rule import differentiable_solve
 from jaxipm._base.checks import is_traced
 from jaxipm._front import eager
-from jaxipm._front.choice import DEFAULT_SIZE_LIMIT, default_solver, require_size
+from jaxipm._front.choice import (
+    DEFAULT_SIZE_LIMIT,
+    default_solver,
+    default_working_set,
+    require_size,
+)
 from jaxipm._front.hinted import solve_hinted
 from jaxipm._front.options import Options
 from jaxipm._ipm.method import Method
 from jaxipm._ipm.problem import Weights
-from jaxipm._ipm.progress import Inputs, Settings
+from jaxipm._ipm.progress import SEARCH, Inputs, Settings, WorkingSet
 from jaxipm._linear.cholesky import Cholesky
 from jaxipm._linear.direct import DirectSolver
 from jaxipm._linear.sparse_cholesky import SparseCholesky
@@ -104,8 +110,11 @@ def solve_with(lp: LP, options: Options, tight: bool = False) -> Solution:
         if is_eager and (shape := _padded_shape(lp, options, tight)):
             settings, inputs = options.settings(Cholesky(), tight), inputs._replace(key=None)
             return eager.solve_padded(settings, lp, weights, inputs, shape)
-        solver, pattern = _solver_and_pattern(lp, options)
-        settings, picked = options.settings(solver, tight), None
+        solver, pattern, working_set = _choices(lp, options)
+        settings, picked = (
+            dataclasses.replace(options.settings(solver, tight), working_set=working_set),
+            None,
+        )
         if isinstance(solver, DirectSolver):
             inputs = inputs._replace(key=None)
         if isinstance(solver, SparseCholesky):
@@ -120,32 +129,42 @@ def solve_with(lp: LP, options: Options, tight: bool = False) -> Solution:
         return _compiled(settings, lp, weights, inputs, picked)
 
 
-def analyse(lp: LP, size_limit: int) -> None:
+def analyse(lp: LP, size_limit: int, verbose: bool) -> None:
     """Do the host's work for a solve with default options now. The solve then finds it done."""
-    options = Options.of(size_limit=size_limit)
+    options = Options.of(size_limit=size_limit, verbose=verbose)
     if not _padded_shape(lp, options, tight=False):
-        solver, pattern = _solver_and_pattern(lp, options)
+        solver, pattern, _ = _choices(lp, options)
         if isinstance(solver, SparseCholesky):
             with_plan(lp.A, pattern)
 
 
 def _padded_shape(lp: LP, options: Options, tight: bool) -> tuple[int, int] | None:
-    """A small problem takes the dense factor by default: a program for its pattern would not pay."""
+    """A small problem takes the dense factor: a program for its own pattern would not pay."""
     direct = options.linear_solver in (None, Cholesky()) and min(lp.shape) <= options.size_limit
     return eager.padded_shape(lp) if direct and not (options.vertex or tight) else None
 
 
-def _solver_and_pattern(lp: LP, options: Options) -> tuple[LinearSolver, Pattern | None]:
+def _choices(lp: LP, options: Options) -> tuple[LinearSolver, Pattern | None, WorkingSet | None]:
+    """The linear solver, the pattern if it is known and of use, and a working set to try first."""
     asked = options.linear_solver
     if not isinstance(asked, SparseCholesky | None):
-        return asked, None
+        return asked, None, None
     if isinstance(lp.A, Array) and (is_traced(lp.A) or (asked is None and not lp._hint.pattern)):
         pattern = lp._hint.fitting(lp.shape)
     else:
         pattern = known_pattern(lp.A)
-    return asked or default_solver(
-        lp, pattern, options.key is not None, options.size_limit
-    ), pattern
+    if asked is not None:
+        return asked, pattern, None
+    # A smoothed point needs every column, and the others ask for steps on the whole problem.
+    others = options.smoothing, options.ridge, options.warm_start, options.start
+    plain = options.method == SEARCH and not (options.history or options.verbose or options.vertex)
+    working_set = (
+        default_working_set(lp, pattern) if plain and all(v is None for v in others) else None
+    )
+    solver = default_solver(
+        lp, None if working_set else pattern, options.key is not None, options.size_limit
+    )
+    return solver, pattern, working_set
 
 
 @jax.jit

@@ -10,7 +10,8 @@ A solve is a sequence of attempts, all by the same step on different data. `_AFT
     CONFIRM   without the cost, after a ray was found: a feasible point makes it UNBOUNDED.
     NEAREST   without the cost, after a stall close to feasibility: finds the least violation.
     FEASIBLE  without the cost, after a stall: finds a feasible point, or proves there is none.
-    RETRY     the whole problem again, with other damping and shorter steps, and rows widened to that point.
+    RETRY     the whole problem again, with other damping, shorter steps, and the rows widened
+              to the point found.
     RAY       with all limits zero: finds an improving ray, if there is one.
 
 The last three start much farther out, since short steps mostly mean that the start was too small.
@@ -154,7 +155,7 @@ def with_cost(problem: Problem, verdict: Verdict, tol: Array) -> Problem:
 
 
 def with_limits(problem: Problem, verdict: Verdict) -> Problem:
-    """The other half. Left inside each step, it keeps limits that a batch shares from being copied."""
+    """The other half. Inside each step, it leaves shared the limits that a batch shares."""
     return problem.with_limits(keep=verdict.attempt != RAY)
 
 

@@ -1,13 +1,13 @@
 """The one loop: step until the point is optimal, a proof turns up, or nothing improves any more.
 
 begin --> proceed: start the attempt, if it is new
-             ^     step, until some member has ended or is in doubt --> conclude
+             ^     step, until all have ended or one is in doubt --> conclude
              |        |
              +-- reconsider: look for a proof, and pick the next attempt (see `attempts`)
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -94,7 +94,7 @@ def begin(settings: Settings, problem: Problem, inputs: Inputs) -> Carry:
 
 
 def proceed(settings: Settings, problem: Problem, inputs: Inputs, carry: Carry) -> Carry:
-    """Start the attempt if it is new, and step until a review is needed or all members have ended."""
+    """Start the attempt if it is new, and step until a review is due or all members have ended."""
 
     def goes_on(now: Progress) -> Array:
         paused = now.in_doubt | (settings.stepwise and now.steps > carry.progress.steps)
@@ -154,19 +154,21 @@ def conclude(problem: Problem, last: Carry, tol: Array) -> tuple[Solution, Itera
     return solution, now.state.point
 
 
-def values_at(problem: Problem, x: Array, y: Array) -> tuple[Array, Array, Array, Array]:
+def values_at(problem: Problem, x: Array, y: Array) -> tuple[Any, Any, Any, Any]:
     """The x, y, z and objective of a `Solution`: finite, and in the user's sense."""
     x, y = finite_or_zero(x), finite_or_zero(y)
     reduced = problem.gradient(x) - problem.A.rmatvec(y)
     objective = inner(problem.mean_cost(x), x) + problem.offset
-    return x, problem.sense * y, *(finite_or_zero(problem.sense * v) for v in (reduced, objective))
+    z, objective = (finite_or_zero(problem.sense * v) for v in (reduced, objective))
+    return x, problem.sense * y, z, objective
 
 
 def _started(settings: Settings, problem: Problem, inputs: Inputs, carry: Carry) -> Progress:
     """The progress, with a new state for each member whose attempt is fresh."""
     now, attempt, fresh = carry.progress, carry.verdict.attempt, carry.fresh
     current, magnify = with_limits(problem, carry.verdict), magnification(problem, attempt)
-    point, first = settings.method._start(current, magnify), fresh & (now.steps == 0)
+    point = settings.method._start(current, magnify)
+    first = fresh & (now.steps == 0)
     if settings.method != SEARCH:
         point = select(seeks_optimum(attempt), point, SEARCH._start(current, magnify))
     if inputs.warm_start is not None:

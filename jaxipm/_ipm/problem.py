@@ -125,8 +125,8 @@ class Problem:
     rows: Block
     sides: tuple[Side, ...]  # those of the columns, then those of the rows
     offset: Array
-    smoothing: Array | None  # the value that every complementarity product should take
-    ridge: Array | None
+    smoothing: Any  # None, or the value that every complementarity product should take
+    ridge: Any  # None, or a scalar
     forced: tuple[Array, ...]  # with smoothing, for each side: the limits that get no barrier
     pairs: Array  # the number of inequalities, as a float
     primal_size: Array  # of a typical value, in equilibrated units
@@ -256,23 +256,24 @@ class Problem:
         return dataclasses.replace(self._with_weights(keep), c=c, per_cost=per_cost)
 
     def widened(self, excess: Array, error: Array) -> "Problem":
-        """The problem with each row's limit moved by its (m,) `excess`, which is a primal `error`."""
-        rows = self.rows
+        """The problem with rows that allow their (m,) `excess`, which is a primal `error`."""
+        moves = (self.rows.where_pinned(excess, pick(excess, 0)) for pick in (smaller, larger))
+        return dataclasses.replace(self.with_rows_moved(*moves), widening=error)
+
+    def with_rows_moved(self, below: Array, above: Array) -> "Problem":
+        """The problem with these (m,) amounts added to the rows' lower and upper limits."""
+        rows, split = self.rows, self.column_sides
         lower, upper = (
-            v if v is None else v + rows.where_pinned(excess, pick(excess, 0))
-            for v, pick in ((rows.lower, smaller), (rows.upper, larger))
+            v if v is None else v + by for v, by in ((rows.lower, below), (rows.upper, above))
         )
         moved = tuple(
             dataclasses.replace(
-                side, limit=jnp.where(side.mask, lower if side.sign > 0 else upper, 0)
+                side, limit=side.limit + jnp.where(side.mask, below if side.sign > 0 else above, 0)
             )
-            for side in self.sides[self.column_sides :]
+            for side in self.sides[split:]
         )
-        rows, sides = (
-            dataclasses.replace(rows, lower=lower, upper=upper),
-            self.sides[: self.column_sides],
-        )
-        return dataclasses.replace(self, rows=rows, sides=sides + moved, widening=error)
+        rows = dataclasses.replace(rows, lower=lower, upper=upper)
+        return dataclasses.replace(self, rows=rows, sides=self.sides[:split] + moved)
 
     def with_limits(self, keep: Array) -> "Problem":
         """The problem with its finite limits at zero, unless `keep` is set."""

@@ -26,6 +26,15 @@ _NEGLIGIBLE = 1e-3
 SEARCH = PredictorCorrector()
 
 
+class WorkingSet(NamedTuple):
+    """The sizes of a search on a few columns or rows."""
+
+    size: int
+    newcomers: int  # the most in one step
+    longest: int  # the most entries in one column or row of a sparse matrix
+    most_steps: int
+
+
 @options
 class Settings:
     """The options that shape the compiled program."""
@@ -37,6 +46,7 @@ class Settings:
     vertex: bool = False
     tight: bool = False  # go on from the smoothed point to the optimum
     stepwise: bool = False  # pause after every step
+    working_set: WorkingSet | None = None  # to try first
 
 
 class Inputs(NamedTuple):

@@ -21,6 +21,7 @@ from jaxipm._ipm.problem import Problem, Weights
 from jaxipm._ipm.progress import Inputs, Settings
 from jaxipm._ipm.scaling import Scaling
 from jaxipm._ipm.state import errors_after_rounding, evaluate
+from jaxipm._ipm.working_set import try_working_set
 from jaxipm._problem.lp import LP, rebuilt
 from jaxipm._problem.solution import Solution, Status
 from jaxipm._xla.control import any_member, update_if
@@ -44,6 +45,8 @@ def run(
     """Solve `lp`. The iterate is the one at which to take derivatives."""
     problem = Problem.of(lp, scaling, *weights)
     first = begin(settings, problem, inputs)
+    if settings.working_set is not None:
+        first = try_working_set(settings.working_set, problem, inputs, first)
     if not (settings.tight or settings.vertex):
         return conclude(problem, drive(settings, problem, inputs, first), inputs.tol)
     plain = Problem.of(lp, scaling)

@@ -30,7 +30,7 @@ def upper_factor(Q: Array) -> Array:
 
 
 def _eliminate(rows: Array, column: Array) -> Array:
-    """Finish `rows`, whose pivots start at `column`. A pivot that rounding has ruined is repaired."""
+    """Finish `rows`, whose pivots start at `column`. One that rounding has ruined is repaired."""
     shift = SHIFT * epsilon(rows.dtype)
 
     def finish(k: Array, done: Array) -> Array:

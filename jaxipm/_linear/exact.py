@@ -65,7 +65,7 @@ def solve_exactly(
             )
             for v, unit, other in ((dy, units[1], 1 / units[0]), (dx, units[0], 1 / units[1]))
         ]
-        accuracy = Accuracy(*rounding, jnp.zeros_like(P[0]), tol**0.5)
+        accuracy = Accuracy(rounding[0], rounding[1], jnp.zeros_like(P[0]), tol**0.5)
         ex, ey = solve(left_f, left_g, accuracy, stage).dual
         dx, dy = dx + ex, dy + ey
         image = _apply(matvec, rmatvec, exact[0], exact[1], (dx, dy))

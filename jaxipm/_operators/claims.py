@@ -49,8 +49,8 @@ class Claim:
     """The shape of a sparse matrix, and its pattern if that is known.
 
     `jit` compares whole structures, and for it two patterns differ. `jax.tree.map` compares a node
-    before it visits the children, one of which is the node's `Seal`. So an unsealed claim belongs to
-    a tree that is being combined with another. That is allowed, and the result has no pattern.
+    before it visits the children, one of which is the node's `Seal`. So an unsealed claim belongs
+    to a tree that is being combined with another. That is allowed, and the result has no pattern.
     """
 
     def __init__(self, size: tuple[int, int], pattern: Pattern | None, sealed: bool) -> None:

@@ -41,9 +41,9 @@ def with_plan(A: Matrix, pattern: Pattern | None = None) -> Matrix:
     pattern = pattern or known_pattern(A)
     if pattern is None:
         raise ValueError(
-            "SparseCholesky needs to know where the entries of A are, but that is traced. Build the "
-            "LP from a SciPy matrix, or from BCOO((values, indices)) with indices that are a JAX "
-            "array made outside jit and vmap. Only the values may then be traced."
+            "SparseCholesky needs to know where the entries of A are, but that is traced. Build "
+            "the LP from a SciPy matrix, or from BCOO((values, indices)) with indices that are a "
+            "JAX array made outside jit and vmap. Only the values may then be traced."
         )
     require_fit(survey_of(A, pattern))
     core = A.distinct if isinstance(A, SignedPair) else A
@@ -74,9 +74,9 @@ def require_fit(found: Survey) -> None:
         raise ValueError(
             f"A sparse factor of A would have at least {found.entries:.2g} entries, from "
             f"{found.pairs:.2g} pairs of entries of A, and need at least {gigabytes:.2g} GB. The "
-            f"limits are {MOST_ENTRIES:.0e} entries and {MOST_PAIRS:.0e} pairs. If one side of A is "
-            "short, try linear_solver=jaxipm.Cholesky() with a larger size_limit. Otherwise use a "
-            "solver that needs no factor, such as PDLP."
+            f"limits are {MOST_ENTRIES:.0e} entries and {MOST_PAIRS:.0e} pairs. If one side of A "
+            "is short, try linear_solver=jaxipm.Cholesky() with a larger size_limit. Otherwise use "
+            "a solver that needs no factor, such as PDLP."
         )
 
 

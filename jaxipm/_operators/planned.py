@@ -53,7 +53,7 @@ class Sums:
 
 @record
 class Planned(Operator):
-    """`pairs` and `normal` describe the normal matrix of this one, or if `tall` of its transpose."""
+    """`pairs` and `normal` describe the normal matrix of this, or if `tall` of its transpose."""
 
     by_rows: Sums
     by_columns: Sums

@@ -1,4 +1,4 @@
-"""A matrix stored as a list of entries. No shape depends on where they are, so that may be traced."""
+"""A matrix stored as a list of entries. No shape depends on where they are."""
 
 import dataclasses
 from typing import Any

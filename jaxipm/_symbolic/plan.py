@@ -96,7 +96,7 @@ def survey(pattern: Pattern, may_transpose: bool) -> Survey:
             lower = scipy.sparse.vstack([lower, present[:, dense][order].T], "csc")
             lower.resize((lower.shape[0], lower.shape[0]))
         tree = elimination_tree(lower, MOST_ENTRIES)
-        sizes.append(tree if isinstance(tree, float) else float(tree.count.sum()))
+        sizes.append(tree if isinstance(tree, float) else float(tree.lengths.sum()))
         if isinstance(tree, Tree):
             found.trees.append((np.append(order, order.size + np.arange(dense.size)), lower, tree))
     found.trees.sort(key=lambda option: option[2].operations)

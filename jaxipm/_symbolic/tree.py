@@ -19,7 +19,7 @@ _MOST_WITHOUT_PANELS = 400_000
 
 
 class Structure(NamedTuple):
-    """The pattern of L. Its `scalars` columns come first, and then each panel has `PANEL` places."""
+    """The pattern of L. Its `scalars` columns come first. Then each panel has `PANEL` places."""
 
     place: ndarray  # (nodes,) of each node in that order
     level: ndarray  # (scalars,) the height of each column in the tree
@@ -47,16 +47,16 @@ class Tree(NamedTuple):
 
     parent: list[int]
     level: list[int]
-    count: ndarray  # of the rows below each column
+    lengths: ndarray  # of the rows below each column
 
     @property
     def operations(self) -> float:
         """The multiply-subtracts of the factorisation."""
-        return float(self.count @ (self.count + 1.0)) / 2
+        return float(self.lengths @ (self.lengths + 1.0)) / 2
 
 
 def elimination_tree(lower: scipy.sparse.csc_array, most_entries: float) -> Tree | float:
-    """The tree for a strictly lower triangle, or an estimate of L's entries if they are too many."""
+    """The tree of a strictly lower triangle. If L is too large, a lower bound on its entries."""
     size, pointers, indices = lower.shape[0], lower.indptr.tolist(), lower.indices.tolist()
     parent, level, count, entries = [-1] * size, [0] * size, [0] * size, 0
     inherited: dict[int, set[int]] = {}
@@ -80,7 +80,7 @@ def structure(lower: scipy.sparse.csc_array, tree: Tree) -> Structure:
     """Group the top of the tree into panels, and find the rows of every column and panel."""
     on_top = [False] * len(tree.parent)
     if tree.operations > _MOST_WITHOUT_PANELS:
-        on_top = (tree.count > _LONGEST_SCALAR).tolist()
+        on_top = (tree.lengths > _LONGEST_SCALAR).tolist()
         for j, above in enumerate(tree.parent):
             if on_top[j] and above >= 0:
                 on_top[above] = True

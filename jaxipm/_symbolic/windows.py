@@ -72,7 +72,7 @@ def schedule(
         position[starts(ceil_divide(terms, bundle))[target] + rank // bundle], window
     )
     table = np.empty((first_trip[-1], 1 + bundle * len(operands), window), np.int32)
-    table[:] = np.array([filler[0], *filler[1:] * bundle])[:, None]  # type: ignore[operator]
+    table[:] = np.array([filler[0], *list(filler[1:]) * bundle])[:, None]
     table[trip, 0, slot] = targets[order]
     line = 1 + rank % bundle * len(operands)
     for k, operand in enumerate(operands):

@@ -7,12 +7,12 @@ from jax import Array, lax
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
-def take(array: Array, indices: Array) -> Array:
+def take(array: Array, indices: Any) -> Array:
     """`array[indices]`."""
     return array.at[indices].get(**UNCHECKED)
 
 
-def add_at(array: Array, indices: Array, values: Array) -> Array:
+def add_at(array: Array, indices: Any, values: Array) -> Array:
     """`array` with each of `values` added at its index."""
     return array.at[indices].add(values, **UNCHECKED)
 

@@ -3,7 +3,7 @@
 Each scalar operation of one member then becomes one vector operation over the members, even a
 gather or a scatter. JAX's own `vmap` moves the batch to the front at every loop and broadcast, so
 this walks over the traced function itself. A matrix does keep the batch in front, where XLA's
-products want it. An operation with no rule here goes through `vmap`, which is right but may be slow.
+products want it. An operation with no rule here goes through `vmap`: right, but maybe slow.
 """
 
 import functools

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxipm._xla.meshes import mesh_of
 from jaxipm._xla.versions import fuses_loops
 
+# More slices take longer to compile, and shorter ones do not pay for their kernels.
 _FOLDS, _LEAST_FOLDED = 6, 16
 
 
@@ -62,7 +63,7 @@ def largest(v: Array) -> Array:
 
 
 def _folded(combine: Callable, vectors: list[Array]) -> list[list[Array]]:
-    """Shorter vectors with the same reductions. XLA vectorises a sum of slices, but no reduction."""
+    """Shorter vectors with the same reductions. XLA vectorises a sum of slices, not a `reduce`."""
     part, rest = divmod(vectors[0].shape[0], _FOLDS)
     if part < _LEAST_FOLDED or not (fuses_loops() and mesh_of(vectors).empty):
         return [vectors]

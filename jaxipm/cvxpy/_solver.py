@@ -83,7 +83,7 @@ class JAXIPM(ConicSolver):
     ) -> dict[str, Any]:
         """Solve `A x + s = b`, where s is zero on the first rows and nonnegative on the rest."""
         b, equalities = data[settings.B], data[self.DIMS].zero
-        options = {"verbose": bool(verbose)} | self.options | solver_opts
+        options: dict[str, Any] = {"verbose": bool(verbose)} | self.options | solver_opts
         options.pop("use_quad_obj", None)
         # With its zeros, so that the pattern is the same for all values of the parameters.
         A = data[settings.A]

@@ -90,7 +90,7 @@ def _parameter_columns(program: Any, parameters: list) -> np.ndarray:
     for parameter in parameters:
         if parameter.id not in program.param_id_to_col:
             raise ValueError(
-                f"The parameter {parameter.name()} has an attribute, such as symmetric or sparsity, "
+                f"The parameter {parameter.name()} has an attribute, such as symmetric, "
                 "that is not supported. Leave it out."
             )
         columns.append(program.param_id_to_col[parameter.id] + np.arange(parameter.size))

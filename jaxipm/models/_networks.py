@@ -19,7 +19,7 @@ _CHOSEN = 0.75
 
 
 def min_cost_flow(edges: Any, costs: Any, supplies: Any, capacities: Any = None) -> LP:
-    """Send flow along directed edges at least cost. There is a variable per edge and a row per node.
+    """Send flow along directed edges at least cost. It has a variable per edge and a row per node.
 
     Args:
         edges: (e, 2) the tail and the head of each edge, as known integers from 0.

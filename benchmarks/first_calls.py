@@ -1,0 +1,85 @@
+"""The wait for a first answer, in seconds. Each figure is the median of three new processes."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+import jax
+import numpy as np
+
+import jaxipm
+from benchmarks.batch_peers import qpax_one
+from benchmarks.harness import header, in_new_process, median_time, row, setup, times
+from benchmarks.problems import data_folder, dense_family
+
+
+def one_lp(m: int, n: int) -> list[np.ndarray]:
+    """(A, b, c)."""
+    return [part[0] for part in dense_family(m, n, 1)]
+
+
+def ours() -> tuple[float, float]:
+    """The first call, and 30 more of other shapes."""
+
+    def solve(m: int, n: int) -> None:
+        A, b, c = one_lp(m, n)
+        if not jaxipm.linprog(c, A_eq=A, b_eq=b).success:
+            raise SystemExit("jaxipm failed.")
+
+    jax.devices()
+    shapes = [(9 + k % 8, 33 + k) for k in range(30)]
+    return median_time(lambda: solve(16, 48), 1).seconds, median_time(
+        lambda: [solve(*v) for v in shapes], 1
+    ).seconds
+
+
+def by_qpax() -> float:
+    """Its first call, once it is imported."""
+    import qpax  # noqa: F401
+
+    jax.devices()
+    return median_time(lambda: jax.jit(qpax_one)(*one_lp(16, 48)), 1).seconds
+
+
+def library() -> None:
+    """`linprog` at 16 x 48."""
+    header("first linprog", "qpax", "ours / qpax", "30 further shapes")
+    runs = [(*in_new_process(ours, limit=99), in_new_process(by_qpax, limit=99)) for _ in range(3)]
+    first, further, theirs = map(float, np.median(runs, axis=0))
+    row(first, theirs, times(first / theirs), further)
+
+
+def command_line() -> None:
+    """From start to exit, with an empty cache and then with the same one."""
+
+    def run(cache: str, *arguments: str) -> tuple[float, float]:
+        """The seconds until the first result of the demo, and until the end."""
+        began, first = time.perf_counter(), np.nan
+        command, environment = (
+            [sys.executable, "-m", "jaxipm", *arguments],
+            os.environ | {"XDG_CACHE_HOME": cache},
+        )
+        with subprocess.Popen(
+            command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=environment
+        ) as process:
+            for line in process.stdout or ():
+                first = time.perf_counter() - began if b"x = " in line else first
+        if process.returncode:
+            raise SystemExit(f"{arguments} failed.")
+        return first, time.perf_counter() - began
+
+    header("25fv47, first run", "second", "ratio", "demo, first result", "whole demo")
+    solve, runs = ("solve", str(data_folder() / "netlib/25fv47.mps.gz")), []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as cache:
+            runs.append([run(cache, *solve)[1], run(cache, *solve)[1], *run(cache, "demo")])
+    first, second, *demo = map(float, np.median(runs, axis=0))
+    row(first, second, times(second / first), *demo)
+
+
+if __name__ == "__main__":
+    PARTS = {part.__name__: part for part in (library, command_line)}
+    for chosen in setup(__doc__, list(PARTS)):
+        PARTS[chosen]()

@@ -1,0 +1,124 @@
+"""Large sparse LPs in float64, in seconds, each in a new process.
+
+PEER_LIMIT sets the seconds that HiGHS and Clarabel may take, and MPAX_LIMIT those of MPAX.
+"""
+
+import os
+import resource
+import time
+import warnings
+
+import jax
+import numpy as np
+import scipy.sparse
+
+import jaxipm
+from benchmarks import highs
+from benchmarks.harness import header, in_new_process, median_time, row, setup, times
+from benchmarks.problems import data_folder, references
+from benchmarks.wide_peers import best_of_highs, by_clarabel, by_mpax, outcome
+from jaxipm._front.choice import DEFAULT_SIZE_LIMIT
+from jaxipm._front.solve import analyse
+from jaxipm._operators.patterns import survey_of
+
+PEER_LIMIT, MPAX_LIMIT = (
+    float(os.environ.get("PEER_LIMIT", 40)),
+    float(os.environ.get("MPAX_LIMIT", 5)),
+)
+
+
+def load(file: str) -> jaxipm.LP:
+    """One of the public problems."""
+    with warnings.catch_warnings(action="ignore"):
+        return jaxipm.read(data_folder() / file).lp
+
+
+def ours(model: highs.Model) -> tuple:
+    """The objective, the steps, the factor's operations, three times, and the peak GB."""
+    lp = jaxipm.LP(*model)
+    analysis = median_time(lambda: analyse(lp, DEFAULT_SIZE_LIMIT, False), repeats=1).seconds
+    first, later = (median_time(lambda: jaxipm.solve(lp), repeats, 2) for repeats in (1, 3))
+    solution, peak = later.result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    objective = float(solution.objective) if solution.success else np.nan
+    operations = survey_of(lp.A, lp.A.pattern).trees[0][2].operations
+    compiling = first.seconds - later.seconds
+    return (
+        objective,
+        int(solution.stats.steps),
+        operations,
+        analysis,
+        compiling,
+        later.seconds,
+        peak,
+    )
+
+
+def table() -> None:
+    """Beside the peers. A ratio is the peer's time over our analysis and solve."""
+    header(
+        *("problem", "steps", "operations", "analysis", "compile", "solve", "peak GB"),
+        *("Clarabel", "ratio", "HiGHS's best", "ratio", "MPAX"),
+    )
+    ratios: dict[str, list[float]] = {"Clarabel": [], "HiGHS": []}
+    for file, expected in references().items():
+        if not file.startswith("large-sparse/"):
+            continue
+        model, objective = highs.Model.of(load(file)), float(expected["objective"])
+        found, *cells = in_new_process(ours, model, limit=900)
+        if not abs(found / objective - 1) <= 1e-6:
+            raise SystemExit(f"jaxipm failed on {file}.")
+        seconds = cells[2] + cells[4]
+        peers = (
+            outcome(by_clarabel, model, objective, PEER_LIMIT),
+            best_of_highs(model, objective, PEER_LIMIT),
+        )
+        for own, theirs in zip(ratios.values(), peers, strict=True):
+            own += [theirs / seconds] if isinstance(theirs, float) else []
+            cells += [theirs, times(own[-1]) if isinstance(theirs, float) else ""]
+        row(
+            file.split("/")[1].split(".")[0], *cells, outcome(by_mpax, model, objective, MPAX_LIMIT)
+        )
+    for name, own in ratios.items():
+        print(
+            f"\n{name}, over the {len(own)} it solved: {times(float(np.exp(np.log(own).mean())))}"
+        )
+
+
+def quantile_regression() -> None:
+    """12,000 samples of four features, as scikit-learn poses it."""
+    random, samples = np.random.default_rng(0), 12_000
+    X, one = (
+        np.c_[np.ones(samples), random.normal(size=(samples, 4))],
+        scipy.sparse.eye_array(samples),
+    )
+    A, y = scipy.sparse.hstack([X, -X, one, -one]), X.sum(axis=1) + random.laplace(size=samples)
+    c = np.repeat([0, 0.3, 0.7], [10, samples, samples])
+    first, later = (median_time(lambda: jaxipm.linprog(c, A_eq=A, b_eq=y), k) for k in (1, 5))
+    header("quantile regression: first call", "later", "status")
+    row(first.seconds, later.seconds, int(later.result.status))
+
+
+def _refusal() -> tuple[float, str]:
+    A = scipy.sparse.random_array(
+        (100_000, 200_000), density=5e-5, random_state=np.random.default_rng(0)
+    )
+    lp, began = jaxipm.LP.standard(A, np.ones(100_000), np.ones(200_000)), time.perf_counter()
+    # Beyond what the process has mapped already, most of which is JAX's reserve.
+    mapped = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()  # noqa: SIM115
+    resource.setrlimit(resource.RLIMIT_AS, (mapped + 2**31,) * 2)
+    try:
+        jax.block_until_ready(jaxipm.solve(lp))
+    except ValueError as error:
+        return time.perf_counter() - began, str(error)
+    raise SystemExit("The factor was not refused.")
+
+
+def refusal() -> None:
+    """A random matrix of 100,000 rows, whose factor fills up, with 2 GB of memory to spare."""
+    print("\nRefused after {:.1f} s: {}".format(*in_new_process(_refusal, limit=300)))
+
+
+if __name__ == "__main__":
+    PARTS = {part.__name__: part for part in (table, quantile_regression, refusal)}
+    for chosen in setup(__doc__, list(PARTS)):
+        PARTS[chosen]()
