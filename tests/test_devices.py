@@ -102,7 +102,7 @@ def test_the_schedule_for_accelerators_run_on_the_cpu(monkeypatch):
     monkeypatch.setattr(
         batching, "_on_device", lambda call, _, *leaves: plain(call, False, *leaves)
     )
-    statuses = [list(CHECKS)[k % 3] for k in range(7)]
+    statuses = [list(CHECKS)[k % 3] for k in range(7)]  # A shape that no other test has compiled.
     problems = [planted(seed, 7, 15, status) for seed, status in enumerate(statuses)]
     problems[-1][1][0, 0] = np.nan
     *solutions, invalid = solve_all(problems)

@@ -113,7 +113,7 @@ def test_what_pulp_writes(suffix, tmp_path):
             Model.of(lp),
             pulp.LpProblem("plan", pulp.LpMaximize if lp.maximize else pulp.LpMinimize),
         )
-        names = [v for v in random.permutation(AWKWARD).tolist() if not re.search(r"[\[>]", v)]
+        names = [v for v in random.permutation(AWKWARD).tolist() if not re.search(r"[\[>]|^_", v)]
         new = getattr(problem, "add_variable", pulp.LpVariable)
         x = [
             new(

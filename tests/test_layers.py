@@ -12,6 +12,7 @@ import pytest
 import scipy.optimize
 
 import jaxipm
+from benchmarks import highs
 from benchmarks.highs import Model
 from jaxipm import LP, Status, models
 from tests import layer_inputs
@@ -64,7 +65,9 @@ def test_hard_inputs_are_solved_and_right(kind, dtype):
                     gradients[k].ravel(), expected, rtol=30 * tol, atol=30 * tol
                 )
             else:
-                assert found.objective[k] == pytest.approx(reference(lp), rel=tol, abs=tol)
+                # HiGHS's presolve takes some of the tiny masses for infeasible.
+                expected = highs.run(highs.create("simplex", "off"), Model.of(lp))[0]
+                assert found.objective[k] == pytest.approx(expected, rel=tol, abs=tol)
 
 
 @DTYPES

@@ -102,7 +102,7 @@ def test_smoothed_marginals_of_a_box():
         (np.nan, 0.7),
         [(0, np.nan), (np.nan, 0.7), (0, 1)],
         [],
-        np.zeros((0, 2)),
+        np.array([]),
         [[0], [0.6]],
         np.array([[0], [0.6]]),
     ],

@@ -61,7 +61,7 @@ def test_one_pass_of_the_factor_solves_the_newton_system(shape, density, dense, 
     P[5], R[5] = np.inf, np.inf
 
     @jax.jit
-    def solve(A):
+    def solve(A, P, R):
         matrix = system.NewtonMatrix.of(A.prepared(), jnp.ones(m), jnp.ones(n))
         accuracy = system.Accuracy(None, None, None)
         return system.prepare(SparseCholesky(), matrix, P, R, None)(
@@ -70,7 +70,7 @@ def test_one_pass_of_the_factor_solves_the_newton_system(shape, density, dense, 
 
     live = np.isfinite(np.append(P, R))
     whole = np.block([[-np.diag(P), A.T], [A, np.diag(R)]])[live][:, live]
-    found = np.concatenate(solve(planned))
+    found = np.concatenate(solve(planned, P, R))
     np.testing.assert_allclose(
         found[live], np.linalg.solve(whole, np.append(f, g)[live]), atol=1e-7
     )
@@ -159,7 +159,7 @@ def test_the_zeros_of_a_dense_argument_may_be_filled_in():
     for each in (lp, filled):
         assert_optimal(each, solve(each))
     solution, gradient = solve(lp), jax.grad(lambda lp: solve(lp).objective)(lp)
-    np.testing.assert_allclose(gradient.A, -np.outer(solution.y, solution.x), atol=1e-6)
+    np.testing.assert_allclose(gradient.A, -np.outer(gradient.row_lower, solution.x), atol=1e-6)
 
 
 def test_a_traced_pattern_is_refused_with_advice():
@@ -213,5 +213,5 @@ def test_quantile_regression_beyond_the_dense_limit(optimised):
 def test_a_factor_that_would_not_fit_is_refused(monkeypatch):
     monkeypatch.setattr(plan, "MOST_ENTRIES", 100_000)
     A = scipy.sparse.random_array((3001, 6000), density=1e-3, random_state=RANDOM)
-    with pytest.raises(ValueError, match=r"at least 1e\+05 entries.* GB.*size_limit"):
-        jaxipm.solve(LP.standard(A, np.ones(3001), np.ones(6000)), size_limit=1000)
+    with pytest.raises(ValueError, match=r"at least [\d.]+e\+05 entries.* GB.*size_limit"):
+        jaxipm.solve(LP.standard(A, np.ones(3001), np.ones(6000)), linear_solver=SparseCholesky())

@@ -1,5 +1,6 @@
 """The derivative of a point on the central path: one more Newton system."""
 
+import dataclasses
 import functools
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ from jax import Array
 
 from jaxipm._autodiff.tangents import constant, sparse_jvp
 from jaxipm._base.numerics import divide
+from jaxipm._ipm.face import price_in_use
 from jaxipm._ipm.iterate import Iterate, Residuals, Sides, masked, residuals, sidewise
 from jaxipm._ipm.newton import Linearisation
 from jaxipm._ipm.problem import Problem, Weights
@@ -75,6 +77,7 @@ def _solve_at(
     ok: Array,
 ) -> Pair:
     problem = Problem.of(lp, scaling, ridge=ridge)
+    problem = dataclasses.replace(problem, dual_size=price_in_use(problem, point))
     equations, state = Linearisation.at(problem, point), evaluate(problem, point)
     regularised = equations.regularised(state.mu, *state.sizes)
     exact = equations.P, equations.R

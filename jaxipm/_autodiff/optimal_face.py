@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxipm._autodiff.tangents import constant, sparse_jvp
 from jaxipm._base.numerics import by_precision, inner
-from jaxipm._ipm.face import active_limits
+from jaxipm._ipm.face import active_limits, price_in_use
 from jaxipm._ipm.iterate import Iterate, sidewise
 from jaxipm._ipm.problem import Problem, Weights
 from jaxipm._ipm.scaling import Scaling
@@ -65,7 +65,7 @@ def face_tangent(
         solver = scheduled(solve_least_squares, linear_solver, problem.A)
         solve = lambda rhs: solver(matrix, weights, rhs, key)  # noqa: E731
     else:
-        diagonals = constant(((P, R), _regularised(problem, P, R)))
+        diagonals = constant(((P, R), _regularised(problem, price_in_use(problem, point), P, R)))
         solver = scheduled(solve_exactly, linear_solver, problem.A)
         solve = lambda rhs: solver(matrix, scaling[::-1], *diagonals, rhs, key, ok)  # noqa: E731
     rhs = jnp.where(ok, f, 0), jnp.where(ok, g, 0)
@@ -74,11 +74,11 @@ def face_tangent(
     return Iterate(dx + held_dot, dy, still, still), objective_dot
 
 
-def _regularised(problem: Problem, P: Array, R: Array) -> tuple[Array, Array]:
+def _regularised(problem: Problem, price: Array, P: Array, R: Array) -> tuple[Array, Array]:
     """Positive diagonals, so near P and R that a round of refinement gains several digits."""
     small = by_precision(P.dtype, 1e-5, 1e-10)
     stiffness = (
-        jnp.maximum(problem.least_dual_size, small * problem.dual_size) / problem.primal_size
+        jnp.maximum(problem.least_dual_size, small * price) / problem.primal_size
     )
     return (
         jnp.maximum(P, small * stiffness / problem.columns.scale**2),

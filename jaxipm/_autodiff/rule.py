@@ -19,6 +19,8 @@ from jaxipm._ipm.scaling import Scaling, equilibrate
 from jaxipm._ipm.stages import run
 from jaxipm._linear.schedule import scheduled
 from jaxipm._linear.system import LinearSolver
+from jaxipm._operators.base import Operator
+from jaxipm._xla.batching import Bound
 from jaxipm._operators.convert import as_operator
 from jaxipm._problem.lp import LP, rebuilt
 from jaxipm._problem.solution import Solution
@@ -29,7 +31,7 @@ def differentiable_solve(settings: Settings, lp: LP, weights: Weights, inputs: I
     lp = rebuilt(lp, A=as_operator(lp.A).prepared())
     # Scaling is a call of its own, so that a batch with a shared A scales it once.
     A = as_operator(constant(lp.A))
-    scaling = scheduled(lambda _, A: equilibrate(A), settings.linear_solver, A)(A)
+    scaling = scheduled(_equilibrate, settings.linear_solver, A)(A)
     if settings.tight:
         return _tight(settings, lp, weights, scaling, constant(inputs))
     return _solve(settings, lp, weights, scaling, constant(inputs))[0]
@@ -43,10 +45,7 @@ def _solve(
     if settings.verbose:
         return run(settings, lp, scaling, weights, inputs)
 
-    def run_with(linear_solver: LinearSolver, *args: Any) -> tuple[Solution, Iterate]:
-        return run(dataclasses.replace(settings, linear_solver=linear_solver), *args)
-
-    solver = scheduled(run_with, settings.linear_solver, as_operator(lp.A))
+    solver = scheduled(Bound(_run_with, (settings,)), settings.linear_solver, as_operator(lp.A))
     return solver(lp, scaling, weights, inputs)
 
 
@@ -93,6 +92,14 @@ def _tight(
 def _tight_jvp(settings: Settings, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     (solution, _), (solution_dot, _) = _solve_jvp(settings, primals, tangents)
     return solution, solution_dot
+
+
+def _run_with(settings: Settings, linear_solver: LinearSolver, *args: Any) -> tuple[Solution, Iterate]:
+    return run(dataclasses.replace(settings, linear_solver=linear_solver), *args)
+
+
+def _equilibrate(_: LinearSolver, A: Operator) -> Scaling:
+    return equilibrate(A)
 
 
 def _without_nan(v: Array) -> Array:

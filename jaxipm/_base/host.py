@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import SingleDeviceSharding
 
 
 def on_host(*trees: Any) -> bool:
-    """Whether every leaf has a known value, which no mesh of devices shares."""
+    """Whether every leaf has a known value, and lies on no mesh."""
     return not any(
         isinstance(leaf, jax.core.Tracer)
-        or (isinstance(leaf, Array) and len(leaf.sharding.device_set) > 1)
+        or (isinstance(leaf, Array) and not isinstance(leaf.sharding, SingleDeviceSharding))
         for leaf in jax.tree.leaves(trees)
     )
 

@@ -33,7 +33,7 @@ def default_solver(lp: LP, pattern: Pattern | None, has_key: bool, size_limit: i
     """The solver that the shapes and the pattern favour. Only with a key may it sketch."""
     core = as_operator(lp.A).core
     short, long = sorted(core.shape)
-    if pattern is not None and (short > size_limit or _favours_sparse(lp, pattern)):
+    if pattern is not None and (short > max(size_limit, DEFAULT_SIZE_LIMIT) or _favours_sparse(lp, pattern)):
         return SparseCholesky()
     if not has_key or isinstance(core, Sparse):
         return Cholesky()

@@ -45,7 +45,7 @@ def active_limits(problem: Problem, point: Iterate) -> tuple[Active, Active]:
     x_size = jnp.maximum(largest(point.x / problem.columns.scale), problem.primal_size)
     z_size = jnp.maximum(
         largest(point.y * problem.rows.scale),
-        jnp.maximum(_price_in_use(problem, point), problem.least_dual_size),
+        jnp.maximum(price_in_use(problem, point), problem.least_dual_size),
     )
     ratios = masked(problem, sidewise(jnp.divide, point.z, point.t))
     weights, pulls = per_block(problem, ratios), per_block(problem, signed(problem, ratios))
@@ -114,7 +114,7 @@ def is_too_fine(problem: Problem, point: Iterate) -> Array:
     least = (
         by_precision(point.x.dtype, 3e-5, 1e-9)
         * problem.primal_size
-        * _price_in_use(problem, point)
+        * price_in_use(problem, point)
     )
     return (between < point.y.shape[0]) & (problem.smoothing > 0) & (problem.smoothing < least)
 
@@ -142,7 +142,7 @@ def tie_breaking_cost(problem: Problem, state: State, tol: Array) -> Array:
     return on_columns + problem.A.rmatvec(on_rows)
 
 
-def _price_in_use(problem: Problem, point: Iterate) -> Array:
+def price_in_use(problem: Problem, point: Iterate) -> Array:
     """The largest cost, leaving out the excess of those that only hold a variable at its bound."""
     costs, share = (
         jnp.abs(problem.c) * problem.columns.scale,

@@ -1,6 +1,5 @@
 """Inverse square roots of positive semidefinite matrices."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ from jax import Array, lax
 
 from jaxipm._base.numerics import epsilon, matmul
 from jaxipm._linear.elimination import upper_factor
-from jaxipm._xla.batching import chunked
+from jaxipm._xla.batching import Bound, chunked
 
 
 class InverseRoot(NamedTuple):
@@ -38,8 +37,8 @@ def cholesky_root(gram: Array, diagonal: Array, live: Array) -> InverseRoot:
     # One member at a time on a CPU: two batched LAPACK calls at once can deadlock XLA's threads.
     U = chunked(upper_factor)(unit)
     return InverseRoot(
-        lambda v: chunked(functools.partial(_substitute, True))(U, scale * v),
-        lambda v: scale * chunked(functools.partial(_substitute, False))(U, v),
+        lambda v: chunked(Bound(_substitute, (True,)))(U, scale * v),
+        lambda v: scale * chunked(Bound(_substitute, (False,)))(U, v),
     )
 
 

@@ -1,6 +1,5 @@
 """How many members of a batch a CPU should take at a time."""
 
-import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -9,7 +8,7 @@ from jaxipm._linear.system import LinearSolver
 from jaxipm._operators.base import Operator
 from jaxipm._operators.dense import Dense
 from jaxipm._operators.planned import Planned
-from jaxipm._xla.batching import chunked
+from jaxipm._xla.batching import Bound, chunked
 from jaxipm._xla.versions import fuses_loops
 
 T = TypeVar("T")
@@ -29,7 +28,7 @@ def scheduled(
     function: Callable[..., T], linear_solver: LinearSolver, A: Operator
 ) -> Callable[..., T]:
     """`function(linear_solver, *args)` as a function of `args`, run in the way that suits A."""
-    core, plain = A.core, functools.partial(function, linear_solver)
+    core, plain = A.core, Bound(function, (linear_solver,))
     short, long = sorted(A.shape)
     if isinstance(core, Planned) and core.normal.factor.panels is None:
         floats = max(core.normal.factor.slots, 2 * long)
@@ -39,7 +38,7 @@ def scheduled(
     small = short <= _DENSE_SHORT_SIDE and short * long <= _DENSE_CELLS
     if small and type(core) is Dense and type(linear_solver) is Cholesky:
         lanes = _lanes(2 * short * long)
-        return chunked(plain, lanes, functools.partial(function, LaneCholesky()))
+        return chunked(plain, lanes, Bound(function, (LaneCholesky(),)))
     return chunked(plain)
 
 

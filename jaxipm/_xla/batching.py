@@ -8,6 +8,7 @@ This is a primitive, whose batching rule only takes notes. The loop is traced wh
 by then every `vmap` has been applied, and the platform is known.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -37,6 +38,17 @@ class _Level(NamedTuple):
     mapped: tuple[bool, ...]
 
 
+@dataclasses.dataclass(frozen=True)
+class Bound:
+    """`function` with its first arguments given. Equal ones share their traces, unlike partials."""
+
+    function: Callable
+    given: tuple = ()
+
+    def __call__(self, *args: Any) -> Any:
+        return self.function(*self.given, *args)
+
+
 class _Call(NamedTuple):
     """A function from leaves to leaves, under some vmaps."""
 
@@ -61,12 +73,9 @@ def chunked(
     def wrapped(*args: Any) -> T:
         leaves, tree = jax.tree.flatten(args)
         leaves = [jnp.asarray(leaf) for leaf in leaves]
-        # Each jit lets the lowering reuse the trace that gave the shapes.
-        plain = jax.jit(lambda *v: function(*jax.tree.unflatten(tree, v)))
-        other = jax.jit(lambda *v: for_lanes(*jax.tree.unflatten(tree, v))) if for_lanes else plain
-        shapes, out_tree = jax.tree.flatten(plain.eval_shape(*map(_plain_type, leaves)))
-        call = _Call(_flat(plain), _flat(other), tuple(shapes), lanes, jax.enable_x64.value)
-        out = _batch.bind(*leaves, call=call)
+        plain, other = (Bound(_of_leaves, (f, tree)) for f in (function, for_lanes or function))
+        shapes, out_tree = jax.tree.flatten(_traced.eval_shape(function, tree, *map(_plain_type, leaves)))
+        out = _batch.bind(*leaves, call=_Call(plain, other, tuple(shapes), lanes, jax.enable_x64.value))
         # Inside the user's shard_map, the results differ between devices if any input does.
         varying = tuple({axis for leaf in leaves for axis in varying_axes(leaf)})
         return jax.tree.unflatten(
@@ -76,8 +85,19 @@ def chunked(
     return wrapped
 
 
-def _flat(function: Callable) -> Callable[..., list[Array]]:
-    return lambda *leaves: jax.tree.leaves(function(*leaves))
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _traced(function: Callable, tree: Any, *leaves: Array) -> Any:
+    """The jit lets the lowering, and every equal call, reuse the trace that gave the shapes."""
+    return function(*jax.tree.unflatten(tree, leaves))
+
+
+def _of_leaves(function: Callable, tree: Any, *leaves: Array) -> list[Array]:
+    return jax.tree.leaves(_traced(function, tree, *leaves))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _traced_in_lanes(function: Callable, mapped: tuple[bool, ...], *leaves: Array) -> list[Array]:
+    return in_lanes(function, mapped)(*leaves)
 
 
 def _plain_type(leaf: Array) -> jax.ShapeDtypeStruct:
@@ -153,7 +173,7 @@ def _in_chunks(call: _Call, *leaves: Array) -> list[Array]:
         else:
             # The last chunk is filled up with copies of the last member.
             ids = jnp.minimum(index * lanes + jnp.arange(lanes, dtype=jnp.int32), total - 1)
-            new = in_lanes(call.for_lanes, list(map(any, flags)))(*member_data(ids))
+            new = _traced_in_lanes(call.for_lanes, tuple(map(any, flags)), *member_data(ids))
         return [old.at[ids].set(part) for old, part in zip(results, new, strict=True)]
 
     empty = [jnp.zeros((total, *out.shape), out.dtype) for out in call.outputs]
