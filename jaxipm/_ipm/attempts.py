@@ -58,6 +58,8 @@ _UNPAID = 10.0
 _FACE_ACCURACY, _FORCED = 0.1, 0.3
 # A primal error of up to this many tolerances may come from rounding in the user's data.
 _CLOSE = 100.0
+# Within this many epsilons it comes from our own rounding, and no point is nearer.
+_ROUNDING = 80.0
 # In RETRY, each step aims at no less than this share of mu.
 _CAREFUL = 0.3
 
@@ -232,7 +234,8 @@ def review(
     feasible = select(nearer, (state.x, state.errors[0]), old.feasible)
     given_up = (following == FEASIBLE) & (attempt <= CENTRE)
     following = jnp.where(given_up & (feasible[1] < _CLOSE * tol), NEAREST, following)
-    following = jnp.where(given_up & (feasible[1] < _FACE_ACCURACY * tol), RETRY, following)
+    exact = feasible[1] < _ROUNDING * epsilon(tol.dtype)
+    following = jnp.where(given_up & exact, RETRY, following)
     following = jnp.where(has_ray & (after_ray != attempt), after_ray, following)
     following = jnp.where(found_point, after_point, following)
 

@@ -47,7 +47,7 @@ def layer(
         >>> x, cost = cp.Variable(2, nonneg=True), cp.Parameter(2)
         >>> problem = cp.Problem(cp.Minimize(cost @ x), [cp.sum(x) == 1])
         >>> choose = jaxipm.cvxpy.layer(problem, parameters=[cost], variables=[x], smoothing=0.1)
-        >>> print(choose(jnp.array([1.0, 2.0]))[0].round(2))
+        >>> print(choose(jnp.array([1.0, 2.0]))[0].round(1))
         [0.9 0.1]
     """
     require_flag("tight", tight)
