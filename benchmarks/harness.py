@@ -63,7 +63,8 @@ def interleaved(
     for function, args in calls:
         args = jax.block_until_ready(jax.device_put(args))
         began = time.perf_counter()
-        ready.append(functools.partial(jax.jit(function).lower(*args).compile(), *args))
+        jitted = function if hasattr(function, "lower") else jax.jit(function)
+        ready.append(functools.partial(jitted.lower(*args).compile(), *args))
         compile_seconds.append(time.perf_counter() - began)
     rounds: list[list[float]] = []
     while len(rounds) < repeats and sum(map(sum, rounds)) < budget:

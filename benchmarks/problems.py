@@ -89,3 +89,35 @@ def assignment(size: int) -> tuple[np.ndarray, np.ndarray]:
     """(A, b) of the doubly stochastic matrices."""
     identity, ones = np.eye(size), np.ones(size)
     return np.vstack([np.kron(identity, ones), np.kron(ones, identity)]), np.ones(2 * size)
+
+
+def misleading(kind: str, m: int, n: int) -> tuple[np.ndarray, ...]:
+    """(c, A, b, upper) of a wide LP with A x = b and 0 <= x <= upper, one of `MISLEADING`."""
+    A, _, c = (part[0] for part in dense_family(m, n, 1))
+    random, upper = np.random.default_rng(1), np.full(n, np.inf)
+    x = random.random(n)
+    if kind in ("duplicated", "nearly parallel"):
+        copies, noise = np.arange(n) % (n // 20), 1e-6 * (kind != "duplicated")
+        A = A[:, copies] + noise * random.normal(size=A.shape)
+        c = c[copies] + 100 * noise * random.random(n)
+    elif kind == "many nonzeros":
+        c, upper = random.normal(size=n), np.ones(n)
+    elif kind == "eight decades":
+        norms = 10 ** random.uniform(-4, 4, n)
+        A, c, x = A * norms, c * norms, x / norms
+    elif kind == "unbounded":
+        A[:, -1], c[-1] = -A[:, : m // 2].sum(axis=1), -c[: m // 2].sum() - 1
+    b = A @ x
+    if kind == "infeasible":
+        A[0], b[0] = np.abs(A[0]) - A[1], -1 - b[1]
+    return c, A, b, upper
+
+
+MISLEADING = (
+    "duplicated",
+    "nearly parallel",
+    "many nonzeros",
+    "eight decades",
+    "infeasible",
+    "unbounded",
+)

@@ -13,8 +13,8 @@ import numpy as np
 
 import jaxipm
 from benchmarks import highs
-from benchmarks.harness import compiled_time, header, row, setup, times
-from benchmarks.problems import data_folder, dense_family, svm_data
+from benchmarks.harness import compiled_time, header, interleaved, row, setup, times
+from benchmarks.problems import MISLEADING, data_folder, dense_family, misleading, svm_data
 from benchmarks.wide_peers import best_of_highs, by_clarabel, by_mpax, outcome
 
 LIMIT = float(os.environ.get("HIGHS_LIMIT", 70))
@@ -94,8 +94,38 @@ def compare(name: str) -> None:
     )
 
 
+def against_every_column() -> None:
+    """Problems of 200 x 20000 that mislead a working set, beside `Sketched()` on all columns."""
+    header("problem", "status", "steps", "jaxipm", "every column", "time / that")
+    calls = (
+        jax.jit(jaxipm.solve),
+        jax.jit(functools.partial(jaxipm.solve, linear_solver=jaxipm.Sketched())),
+    )
+    for kind in MISLEADING:
+        c, A, b, upper = misleading(kind, 200, 20_000)
+        lp = jaxipm.LP(c, A, b, b, 0.0, upper)
+        ours, whole = interleaved([(call, (lp, jax.random.key(0))) for call in calls], repeats=5)
+        first, second = ours.result, whole.result
+        if first.status != second.status or (
+            first.success and abs(first.objective / second.objective - 1) > 1e-6
+        ):
+            raise SystemExit(f"The two solves disagree on {kind}.")
+        status = jaxipm.Status(int(first.status)).name
+        row(
+            kind,
+            status,
+            int(first.stats.steps),
+            ours.seconds,
+            whole.seconds,
+            times(ours.seconds / whole.seconds),
+        )
+
+
 if __name__ == "__main__":
-    names = setup(__doc__, list(PROBLEMS))
+    names = setup(__doc__, [*PROBLEMS, "misleading"])
+    if "misleading" in names:
+        names.remove("misleading")
+        against_every_column()
     header(
         "problem",
         "steps",

@@ -82,11 +82,21 @@ def columns(mesh, put):
         np.testing.assert_allclose(solution.objective, expected.objective, rtol=1e-7)
 
 
+def working_set(mesh, put):
+    m, n = 10, 24_000
+    A, b, c = (v[0] for v in dense_family(m, n, 1))
+    solution, traffic = run(jaxipm.solve, jaxipm.LP.standard(put(A, None, "d"), b, put(c, "d")))
+    assert max(traffic) < m * n / 4, traffic
+    assert solution.success and np.count_nonzero(solution.x) <= 400
+    expected = scipy.optimize.linprog(c, A_eq=A, b_eq=b).fun
+    np.testing.assert_allclose(solution.objective, expected, rtol=1e-7)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", True)
     mesh = jax.make_mesh((4,), ("d",), (AxisType[sys.argv[2]],))
-    check = {"batch": batch, "columns": columns, "sparse": sparse}[sys.argv[1]]
+    check = {f.__name__: f for f in (batch, columns, sparse, working_set)}[sys.argv[1]]
     check(mesh, lambda v, *spec: jax.device_put(v, NamedSharding(mesh, PartitionSpec(*spec))))
     print("ok")

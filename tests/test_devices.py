@@ -21,12 +21,14 @@ from jaxipm._xla import batching
 from tests.support import CHECKS, KEY, ROOT, assert_optimal, planted, run_python, solve_all
 
 
-@pytest.mark.parametrize("check", ["batch", "columns", "sparse"])
+@pytest.mark.slow
+@pytest.mark.parametrize("check", ["batch", "columns", "sparse", "working_set"])
 @pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
 def test_on_four_devices(check, axis_type):
     assert run_python("-m", "tests.on_a_mesh", check, axis_type).strip() == "ok"
 
 
+@pytest.mark.slow
 def test_two_processes_match_one():
     isolated = ["unshare", "-n", "-u", *(["-r"] if sys.platform == "linux" and os.getuid() else [])]
     if not shutil.which("unshare") or subprocess.run([*isolated, "true"]).returncode:

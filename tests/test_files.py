@@ -143,6 +143,7 @@ def test_refusals_name_the_cause(tmp_path, name, content, cause):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_public_format_samples(data):
     samples = [row for name, row in references().items() if name.startswith("formats/")]
     assert samples

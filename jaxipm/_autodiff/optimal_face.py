@@ -77,9 +77,7 @@ def face_tangent(
 def _regularised(problem: Problem, price: Array, P: Array, R: Array) -> tuple[Array, Array]:
     """Positive diagonals, so near P and R that a round of refinement gains several digits."""
     small = by_precision(P.dtype, 1e-5, 1e-10)
-    stiffness = (
-        jnp.maximum(problem.least_dual_size, small * price) / problem.primal_size
-    )
+    stiffness = jnp.maximum(problem.least_dual_size, small * price) / problem.primal_size
     return (
         jnp.maximum(P, small * stiffness / problem.columns.scale**2),
         jnp.maximum(R, small / stiffness * problem.rows.scale**2),

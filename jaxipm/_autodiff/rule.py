@@ -94,7 +94,9 @@ def _tight_jvp(settings: Settings, primals: tuple, tangents: tuple) -> tuple[Any
     return solution, solution_dot
 
 
-def _run_with(settings: Settings, linear_solver: LinearSolver, *args: Any) -> tuple[Solution, Iterate]:
+def _run_with(
+    settings: Settings, linear_solver: LinearSolver, *args: Any
+) -> tuple[Solution, Iterate]:
     return run(dataclasses.replace(settings, linear_solver=linear_solver), *args)
 
 

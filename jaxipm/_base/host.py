@@ -6,16 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import NamedSharding
 
 
 def on_host(*trees: Any) -> bool:
     """Whether every leaf has a known value, and lies on no mesh."""
     return not any(
-        isinstance(leaf, jax.core.Tracer)
-        or (isinstance(leaf, Array) and not isinstance(leaf.sharding, SingleDeviceSharding))
+        isinstance(leaf, jax.core.Tracer) or (isinstance(leaf, Array) and _is_on_a_mesh(leaf))
         for leaf in jax.tree.leaves(trees)
     )
+
+
+def _is_on_a_mesh(array: Array) -> bool:
+    return isinstance(array.sharding, NamedSharding) or len(array.sharding.device_set) > 1
 
 
 def numpy_for(*trees: Any) -> Any:

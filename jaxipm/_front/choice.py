@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from jaxipm._base.checks import is_traced
 from jaxipm._ipm.progress import WorkingSet
 from jaxipm._linear.cholesky import Cholesky
 from jaxipm._linear.sketched import Sketched
@@ -28,12 +29,25 @@ _DENSE, _INDEXED, _UNPLANNED, _PLANNED_PAIR = 0.08, 0.5, 2.5, 3.0
 # A step makes this many products with A, and this many passes over a factor.
 _PRODUCTS, _PASSES = 7, 8
 
+# A working set has this many members per row if they are dense, and if they are packed.
+_SET, _PACKED_SET, _LEAST_SET = 3, 8, 400
+# It takes up to half as many steps again, so it must make them this many times cheaper.
+_GAIN, _MOST_STEPS = 2.0, 80
+# Nanoseconds for an entry of a dense A that is streamed, one that is picked and then used, and a
+# multiply-add in a symmetric product.
+_STREAMED, _PICKED, _SYMMETRIC = 0.27, 4.5, 0.03
+# Likewise for a step at all, and for a column: in a full step, priced, and in the set.
+_FIXED, _ELEMENTWISE, _PRICED, _MEMBER = 4e5, 60.0, 10.0, 200.0
+_SKETCHED_PRODUCTS, _SKETCH_WIDTH = 11, 8  # of a sketched step, and its columns per row
+
 
 def default_solver(lp: LP, pattern: Pattern | None, has_key: bool, size_limit: int) -> LinearSolver:
     """The solver that the shapes and the pattern favour. Only with a key may it sketch."""
     core = as_operator(lp.A).core
     short, long = sorted(core.shape)
-    if pattern is not None and (short > max(size_limit, DEFAULT_SIZE_LIMIT) or _favours_sparse(lp, pattern)):
+    if pattern is not None and (
+        short > max(size_limit, DEFAULT_SIZE_LIMIT) or _favours_sparse(lp, pattern)
+    ):
         return SparseCholesky()
     if not has_key or isinstance(core, Sparse):
         return Cholesky()
@@ -44,21 +58,37 @@ def default_solver(lp: LP, pattern: Pattern | None, has_key: bool, size_limit: i
 
 def default_working_set(lp: LP, pattern: Pattern | None) -> WorkingSet | None:
     """The working set to try first, if its steps are much cheaper than those on all of A."""
-    import os
-
     A = as_operator(lp.A)
     core, (short, long) = A.core, sorted(A.shape)
-    if os.environ.get("WS") == "0":
+    if isinstance(core, Sparse) and pattern is not None and pattern.rows.size:
+        lengths = np.bincount(pattern.rows if A.is_tall else pattern.cols)
+        longest, one_pass = int(lengths.max()), _UNPLANNED * pattern.rows.size
+        whole = _PRODUCTS * one_pass + _UNPLANNED * float(lengths @ lengths) / 2
+    elif isinstance(core, Dense):
+        longest, one_pass = short, _STREAMED * math.prod(core.shape)
+        whole = _SKETCHED_PRODUCTS * one_pass + _SYMMETRIC * short**2 * _SKETCH_WIDTH * short
+    else:
         return None
-    longest, size = short, max(5 * short, 800)
-    if isinstance(core, Sparse) and pattern is not None:
-        longest = int(np.bincount(pattern.rows if A.is_tall else pattern.cols).max())
-        size = max(8 * short, 800) if packs_well(longest, short) else size
-    elif not isinstance(core, Dense):
+    packed = packs_well(longest, short)
+    size = max(_PACKED_SET * short, 2 * _LEAST_SET) if packed else max(_SET * short, _LEAST_SET)
+    member = _UNPLANNED * longest**2 if packed else short * (_PICKED + _SYMMETRIC * short)
+    step = _FIXED + one_pass + _PRICED * long + size * (_MEMBER + member) + _SYMMETRIC * short**3
+    if not short or long < _SET * size or _GAIN * step > whole + _ELEMENTWISE * long:
         return None
-    if long < 4 * size or not short:
+    if isinstance(core, Dense) and pattern is not None and _favours_sparse(lp, pattern):
         return None
-    return WorkingSet(size, max(2 * short, size // 6), longest, 100)
+    if not A.is_tall and _known_to_float(lp) > size // 2:
+        return None
+    return WorkingSet(size, max(short, size // 4), longest, _MOST_STEPS)
+
+
+def _known_to_float(lp: LP) -> int:
+    """How many variables have 0 inside their bounds. They cannot rest at one."""
+    if is_traced(lp.lower, lp.upper):
+        return 0
+    below = True if lp.lower is None else np.asarray(lp.lower) < 0
+    above = True if lp.upper is None else np.asarray(lp.upper) > 0
+    return int(np.count_nonzero(np.broadcast_to(below & above, lp.shape[1:])))
 
 
 def require_size(lp: LP, limit: int) -> None:

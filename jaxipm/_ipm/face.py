@@ -112,9 +112,7 @@ def is_too_fine(problem: Problem, point: Iterate) -> Array:
     columns, rows = active_limits(problem, point)
     (between,) = reduce_all(point.x.dtype, sums=[[~columns.mask, ~rows.mask]])
     least = (
-        by_precision(point.x.dtype, 3e-5, 1e-9)
-        * problem.primal_size
-        * price_in_use(problem, point)
+        by_precision(point.x.dtype, 3e-5, 1e-9) * problem.primal_size * price_in_use(problem, point)
     )
     return (between < point.y.shape[0]) & (problem.smoothing > 0) & (problem.smoothing < least)
 

@@ -18,9 +18,9 @@ from jaxipm._ipm.iterate import Iterate, Sides, sidewise
 from jaxipm._ipm.problem import Block, Problem
 from jaxipm._linear.system import NewtonMatrix
 from jaxipm._operators.base import Operator
-from jaxipm._operators.subsets import column_picker
+from jaxipm._operators.subsets import column_picker, with_rough_gram
 from jaxipm._xla.indexing import take
-from jaxipm._xla.reductions import reduce_all
+from jaxipm._xla.reductions import largest, reduce_all
 
 
 def kept(tree: Any, members: Array) -> Any:
@@ -66,6 +66,15 @@ class LongSide(NamedTuple):
         sizes = self.problem.primal_size, self.problem.dual_size
         return sizes[::-1] if self.tall else sizes
 
+    def priced_by(self, members: Array) -> "LongSide":
+        """With a typical price taken from these members. The dearest columns are never used."""
+        if self.tall:
+            return self
+        problem = self.problem
+        cost = largest(take(problem.c * problem.columns.scale, members))
+        price = jnp.where(cost > 0, cost, problem.dual_size)
+        return self._replace(problem=dataclasses.replace(problem, dual_size=price))
+
     def must_stay(self) -> Array:
         """Which can never be left out: an equality row, or a column with no bound to rest at."""
         if self.tall:
@@ -86,9 +95,10 @@ class LongSide(NamedTuple):
         inward = jnp.where(self.rest == lower, values, -values)
         return self.block.where_pinned(jnp.inf, inward * self.block.scale)
 
-    def restricted(self, members: Array) -> Problem:
-        """The problem on these (k,) members alone."""
-        problem, B, own = self.problem, self.pick(members), self.own_sides
+    def restricted(self, members: Array, rough: Array) -> Problem:
+        """The problem on these (k,) members alone. If `rough`, its factor may be inexact."""
+        problem, own = self.problem, self.own_sides
+        B = with_rough_gram(self.pick(members), rough)
         sides = list(problem.sides)
         sides[own] = kept(sides[own], members)
         matrix = NewtonMatrix(B, jnp.ones_like(members, B.dtype), self.tall)

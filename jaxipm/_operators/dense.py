@@ -78,7 +78,9 @@ class Dense(Operator):
         return _sum_over_blocks(fold, self.shape[1], _FOLD_GROUP * width)
 
     def columns(self, indices: Array) -> Array:
-        return self.array.at[:, indices].get(mode="promise_in_bounds")
+        # Row by row. A gather of whole columns comes out transposed, and is then copied twice.
+        places = jnp.broadcast_to(indices, (self.shape[0], indices.size))
+        return jnp.take_along_axis(self.array, places, 1, mode="promise_in_bounds")
 
     def row_ranges(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         # One variadic reduction reads A once, and stores none of the terms.

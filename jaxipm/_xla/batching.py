@@ -74,8 +74,12 @@ def chunked(
         leaves, tree = jax.tree.flatten(args)
         leaves = [jnp.asarray(leaf) for leaf in leaves]
         plain, other = (Bound(_of_leaves, (f, tree)) for f in (function, for_lanes or function))
-        shapes, out_tree = jax.tree.flatten(_traced.eval_shape(function, tree, *map(_plain_type, leaves)))
-        out = _batch.bind(*leaves, call=_Call(plain, other, tuple(shapes), lanes, jax.enable_x64.value))
+        shapes, out_tree = jax.tree.flatten(
+            _traced.eval_shape(function, tree, *map(_plain_type, leaves))
+        )
+        out = _batch.bind(
+            *leaves, call=_Call(plain, other, tuple(shapes), lanes, jax.enable_x64.value)
+        )
         # Inside the user's shard_map, the results differ between devices if any input does.
         varying = tuple({axis for leaf in leaves for axis in varying_axes(leaf)})
         return jax.tree.unflatten(
