@@ -20,10 +20,10 @@ from jaxipm._ipm.stages import run
 from jaxipm._linear.schedule import scheduled
 from jaxipm._linear.system import LinearSolver
 from jaxipm._operators.base import Operator
-from jaxipm._xla.batching import Bound
 from jaxipm._operators.convert import as_operator
 from jaxipm._problem.lp import LP, rebuilt
 from jaxipm._problem.solution import Solution
+from jaxipm._xla.batching import Bound
 
 
 def differentiable_solve(settings: Settings, lp: LP, weights: Weights, inputs: Inputs) -> Solution:
