@@ -140,6 +140,15 @@ def test_what_pulp_writes(suffix, tmp_path):
         assert_same(in_order(read(tmp_path / f"a.{suffix}")[0], names[:9], names[-4:]), lp, 1e-10)
 
 
+@pytest.mark.parametrize("cost", ["2.000000000000e-02", "-2.000000000000e-2"], ids=["3", "4"])
+def test_a_maximum_from_either_pulp(cost, tmp_path):
+    records = f"ROWS\n N OBJ\nCOLUMNS\n x OBJ {cost}\nBOUNDS\n UP BND x 3\nENDATA\n"
+    (tmp_path / "a.mps").write_text("*SENSE:Maximize\nNAME a\n" + records)
+    model, said = read(tmp_path / "a.mps")
+    assert model.lp.maximize and model.lp.c == 0.02
+    assert "line 1" in said and ("PuLP 4" in said) == cost.startswith("-")
+
+
 @pytest.mark.parametrize("suffix", ["lp", "mps"])
 def test_through_highs_and_back(suffix, tmp_path):
     path, copy = str(tmp_path / f"ours.{suffix}"), str(tmp_path / f"theirs.{suffix}")

@@ -23,6 +23,9 @@ _BOUNDS: dict[str, tuple[float | None, float | None]] = {
     "BV": (0.0, 1.0),
 }
 _SENSE_COMMENT = re.compile(r"\*\s*(?:obj)?sense\s*[:=]?\s*max", re.I)
+# Under that comment PuLP 4 negates the costs, and PuLP 3 does not. Only their exponents tell
+# them apart: e0 and e-2 against e+00 and e-02.
+_NUMBER_OF_PULP_4 = re.compile(r"\.\d{12}e(?:\d+|-\d)\s")
 
 Records = Iterator[tuple[int, list[str]]]  # the line and the fields of each
 
@@ -32,7 +35,9 @@ def parse(text: str) -> Content:
     (found, comments), failures = sections(text), []
     for split in (str.split, fixed_fields):
         try:
-            return _Reader(split).read(found, comments)
+            (reader := _Reader(split)).read(found)
+            reader.obey_sense_comment(comments, text)
+            return reader.content
         except LineError as failure:
             failures.append(failure)
     raise max(failures, key=lambda failure: failure.line)
@@ -61,7 +66,7 @@ class _Reader:
         self.tables = {name: _Table() for name in ("COLUMNS", "RHS", "RANGES")}
         self.sets: dict[str, dict[str, int]] = {}  # the names in each section, with their lines
 
-    def read(self, found: list[Section], comments: list[tuple[int, str]]) -> Content:
+    def read(self, found: list[Section]) -> None:
         """Fill in the content."""
         readers = {
             **dict.fromkeys(("ROWS", "LAZYCONS", "USERCUTS"), self._read_rows),
@@ -71,10 +76,6 @@ class _Reader:
         }
         for section in found:
             readers.get(section.name, self._read_head)(section)
-        for line, comment in comments:
-            if _SENSE_COMMENT.match(comment) and not self.has_sense:
-                self.content.maximize = True
-                self.content.note("sense", line, "only this comment says to maximise. It is obeyed")
         for name, lines in self.sets.items():
             for later, line in list(lines.items())[1:]:
                 cause = f"{later!r} is a further set of {name}. All sets are used together"
@@ -82,7 +83,19 @@ class _Reader:
                     "sets", line, cause + ", though some readers take the first alone"
                 )
         self._assemble()
-        return self.content
+
+    def obey_sense_comment(self, comments: list[tuple[int, str]], text: str) -> None:
+        """PuLP keeps the sense in a comment."""
+        line = next((line for line, comment in comments if _SENSE_COMMENT.match(comment)), None)
+        if line is None or self.has_sense:
+            return
+        content, cause = self.content, "only this comment says to maximise. It is obeyed"
+        if _NUMBER_OF_PULP_4.search(text):
+            rows, columns, values, lines = content.entries
+            content.entries = rows, columns, np.where(rows < 0, -values, values), lines
+            cause += ", and the costs, which PuLP 4 writes negated, are turned back"
+        content.maximize = True
+        content.note("sense", line, cause)
 
     def _records(self, section: Section) -> Records:
         split = str.split if section.name.startswith("OBJ") else self.split
