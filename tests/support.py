@@ -6,8 +6,10 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 
 import jaxipm
 from benchmarks import highs
@@ -16,6 +18,11 @@ from jaxipm import Status
 KEY = jax.random.key(0)
 AS_FOR_USERS = {"xla_cpu_use_fusion_emitters": True} if os.environ.get("XLA_FLAGS") else None
 ROOT = Path(__file__).parent.parent
+
+
+def slow(*values, **options):
+    """A further case of a test, which costs a compilation of its own."""
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
 
 
 def planted(seed, m, n, status=Status.OPTIMAL, density=1.0):
@@ -152,6 +159,40 @@ CHECKS = {
     Status.INFEASIBLE: assert_infeasible,
     Status.UNBOUNDED: assert_unbounded,
 }
+
+
+def assert_second_derivatives(function, *args, eps=1e-5, tol=1e-4):
+    """Both modes, and each of them over each, against central differences.
+
+    JAX's `check_grads` does the same, but compiles a solve for every one of its combinations.
+    """
+    point, unravel = ravel_pytree(args)
+
+    def random(seed, like):
+        return np.random.default_rng(seed).normal(size=like.shape)
+
+    def with_derivatives(inner, order):
+        def outer(point):
+            value, push = jax.linearize(inner, point)
+            pulled = jax.linear_transpose(push, point)(random(10 + order, value))[0]
+            return value, push(random(order, point)), pulled
+
+        return outer
+
+    first = with_derivatives(lambda point: ravel_pytree(function(*unravel(point)))[0], 1)
+    flat, split = (
+        lambda point: jnp.concatenate(first(point)),
+        lambda flat: np.split(flat, [(flat.size - point.size) // 2, -point.size]),
+    )
+    second = jax.jit(with_derivatives(flat, 2))
+    value, *second_order = jax.device_get(second(point))
+    for order, (pushed, pulled) in ((1, split(value)[1:]), (2, second_order)):
+        direction = random(order, point)
+        ahead, behind = (second(point + h * direction)[0][: pushed.size] for h in (eps, -eps))
+        expected = np.asarray(ahead - behind) / (2 * eps)
+        assert np.abs(expected).max() > 100 * tol
+        np.testing.assert_allclose(pushed, expected, rtol=tol, atol=tol)
+        assert pulled @ direction == pytest.approx(random(10 + order, pushed) @ expected, tol, tol)
 
 
 def run_python(*arguments, timeout=300, prefix=(), as_for_users=False):

@@ -17,6 +17,7 @@ from tests.support import (
     planted,
     reference,
     run_python,
+    slow,
     solve_all,
 )
 
@@ -62,7 +63,7 @@ def test_working_memory_holds_no_copy_of_the_matrices(shared):
     assert compiled.memory_analysis().temp_size_in_bytes < count * m * n * 8 / 2
 
 
-@pytest.mark.parametrize("shape", [(1, 2048), (2048, 1), (22, 2048), (100, 100)])
+@pytest.mark.parametrize("shape", [(1, 2048), slow((2048, 1)), slow((22, 2048)), slow((100, 100))])
 def test_extreme_shapes(shape):
     data = planted(0, *shape)
     gradient = jax.grad(lambda c: jaxipm.solve(LP(c, *data[1:]), history=True).x.sum())(data[0])
@@ -70,7 +71,7 @@ def test_extreme_shapes(shape):
     assert_optimal(LP(*data), jaxipm.solve(LP(*data), history=True))
 
 
-@pytest.mark.parametrize(("m", "x64"), [(4, False), (16, True), (48, False)])
+@pytest.mark.parametrize(("m", "x64"), [slow(4, False), (16, True), slow(48, False)])
 def test_float32(m, x64, optimised):
     data = dense_family(m, 3 * m, 100)
     with jax.enable_x64(x64):
@@ -88,6 +89,7 @@ def test_precision_follows_the_arrays():
     assert LP([1, 2], [[1, 1]], 1, 2).c.dtype == np.float64
 
 
+@pytest.mark.slow
 def test_independent_batches_in_one_jit_do_not_deadlock():
     program = """
 import jax, jaxipm
@@ -104,6 +106,7 @@ print(len({float(jax.block_until_ready(both(*data))[0]) for _ in range(12)}))
     assert run_python("-c", program, timeout=240).strip() == "1"
 
 
+@pytest.mark.slow
 def test_a_solve_wherever_a_program_may_put_it():
     A, b, c = (jnp.asarray(v[0]) for v in dense_family(4, 12, 1))
     expected = reference(LP.standard(A, b, c))

@@ -12,7 +12,7 @@ import jaxipm
 from benchmarks import highs
 from benchmarks.problems import assignment, dense_family
 from jaxipm import LP, Status
-from tests.support import KEY, planted, stack
+from tests.support import KEY, assert_second_derivatives, planted, slow, stack
 
 SKETCHED = {"key": KEY, "linear_solver": jaxipm.Sketched()}
 
@@ -34,13 +34,15 @@ def perturbable(data, maximize=False):
     return build, [np.zeros(v.shape) for v in data]
 
 
-@pytest.mark.parametrize(("shape", "maximize"), [((5, 10), False), ((10, 5), True)])
+@pytest.mark.parametrize(("shape", "maximize"), [((5, 10), False), slow((10, 5), True)])
 def test_smoothed_to_second_order(shape, maximize):
     build, zeros = perturbable(planted(1, *shape), maximize)
-    smoothed = jax.jit(lambda changes, mu: outputs(build(changes), smoothing=mu, tol=1e-11))
-    check_grads(smoothed, (zeros, 0.1), order=2, eps=1e-5, atol=1e-4, rtol=1e-4)
+    assert_second_derivatives(
+        lambda changes, mu: outputs(build(changes), smoothing=mu, tol=1e-11), zeros, np.float64(0.1)
+    )
 
 
+@pytest.mark.slow
 def test_smoothed_through_linprog_with_sparse_values():
     A, b, c = (v[0] for v in dense_family(4, 10, 1))
     indices = BCOO.fromdense(A).indices
@@ -88,7 +90,9 @@ def highs_outputs(lp):
     return *map(np.array, (solution.col_value, solution.row_dual, solution.col_dual)), objective
 
 
-@pytest.mark.parametrize(("shape", "options"), [((5, 10), {}), ((10, 5), {}), ((5, 100), SKETCHED)])
+@pytest.mark.parametrize(
+    ("shape", "options"), [((5, 10), {}), slow((10, 5), {}), slow((5, 100), SKETCHED)]
+)
 def test_true_derivatives_match_differences_of_highs(shape, options):
     @jax.jit
     def both_modes(data, direction, weights):
@@ -132,6 +136,7 @@ def test_degenerate_points_and_dependent_rows(tied):
     np.testing.assert_allclose(by_b @ b, x, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_smoothed_with_dependent_rows_and_a_sparse_sketch():
     A, b = assignment(20)
     sparse, c = scipy.sparse.csr_array(A), np.random.default_rng(0).random(400)
@@ -141,6 +146,7 @@ def test_smoothed_with_dependent_rows_and_a_sparse_sketch():
     check_grads(smoothed, (c,), order=1, modes=["rev"], eps=1e-6, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_float32_gradients():
     def gradients(A, b, c):
         def loss(A, b, c):

@@ -18,7 +18,7 @@ from docs.distributed import COLUMNS, load_columns, right_side
 from jaxipm._linear.elimination import upper_factor
 from jaxipm._operators import sparse_gram
 from jaxipm._xla import batching
-from tests.support import CHECKS, KEY, ROOT, assert_optimal, planted, run_python, solve_all
+from tests.support import CHECKS, KEY, ROOT, assert_optimal, planted, run_python, slow, solve_all
 
 
 @pytest.mark.slow
@@ -69,7 +69,7 @@ def test_lowering_for_accelerators(solver, m, smoothing):
         assert f"tensor<131x{m}x{m}xf32>" in text
 
 
-@pytest.mark.parametrize("side", [5, 60], ids=["scalars", "panels"])
+@pytest.mark.parametrize("side", [5, slow(60)], ids=["scalars", "panels"])
 def test_lowering_a_sparse_factor_for_accelerators(side):
     family = grid_path(side, 131)
     loss = jax.vmap(lambda c: jaxipm.layer(family.build(c), 0.1, tight=True, vertex=True)[0])

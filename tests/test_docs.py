@@ -11,7 +11,7 @@ import nbformat
 import pytest
 
 import jaxipm
-from tests.support import ROOT
+from tests.support import ROOT, slow
 from tests.test_public_names import EXPORTS, signature
 
 PAGES = [
@@ -39,7 +39,7 @@ def test_docstring(name, tmp_path, user_settings):
     assert doctest.DocTestRunner().run(test).failed == 0
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [PAGES[0], *map(slow, PAGES[1:])], ids=lambda page: page.name)
 def test_manual(page, user_settings):
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
     assert any("assert" in block for block in blocks), "An example should check its answer."

@@ -44,6 +44,7 @@ def test_reported_case(case):
     "kind",
     [hard_inputs.raw_quantile_regression, hard_inputs.minimax_polynomial, hard_inputs.dispatch],
 )
+@pytest.mark.slow
 def test_the_whole_kind(kind):
     problems = [kind(seed) for seed in range(40)]
     found = solve_batch(problems)
@@ -79,6 +80,7 @@ def test_scaled_integer_problems_in_float32():
     )
 
 
+@pytest.mark.slow
 def test_flux_variability_in_float32():
     problems = hard_inputs.flux_variability(0) + hard_inputs.flux_variability(1)
     found, expected = (

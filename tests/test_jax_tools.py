@@ -12,7 +12,7 @@ from benchmarks.families import grid_path
 from benchmarks.problems import dense_family
 from jaxipm import LP, Status, models
 from jaxipm._xla.lanes import in_lanes
-from tests.support import CHECKS, KEY, assert_optimal, member, planted, reference
+from tests.support import CHECKS, KEY, assert_optimal, member, planted, reference, slow
 
 
 def round_trip(function, *args, **options):
@@ -28,7 +28,7 @@ def repeated(y):
     return jnp.repeat(y, 3)
 
 
-@pytest.mark.parametrize("shape", [(30, 2100), (4, 12)])
+@pytest.mark.parametrize("shape", [(30, 2100), slow((4, 12))])
 def test_export_with_a_symbolic_batch(shape):
     A, b, c = dense_family(*shape, 3, shared=True)
     (count,) = jax.export.symbolic_shape("count")

@@ -17,10 +17,10 @@ from benchmarks.highs import Model
 from jaxipm import LP, Status, models
 from tests import layer_inputs
 from tests.layer_inputs import KINDS, central_point
-from tests.support import planted, reference
+from tests.support import planted, reference, slow
 
 COUNT, RANDOM = 100, np.random.default_rng(0)
-DTYPES = pytest.mark.parametrize("dtype", [np.float32, np.float64], ids=["32", "64"])
+DTYPES = pytest.mark.parametrize("dtype", [np.float32, slow(np.float64)], ids=["32", "64"])
 
 
 @functools.cache
@@ -71,6 +71,7 @@ def test_hard_inputs_are_solved_and_right(kind, dtype):
 
 
 @DTYPES
+@pytest.mark.slow
 def test_at_small_smoothing_the_gradient_is_right_or_the_status_says_so(dtype):
     family, solved = layer_inputs.masked_assignment(1.0, COUNT), {}
     family.data[0][:] = RANDOM.random((COUNT, 7, 7)).astype(np.float32)
@@ -117,7 +118,7 @@ def test_a_ridge_on_the_simplex_is_sparsemax(dtype):
         np.testing.assert_allclose(by_ridge[k], -jacobian @ scores[k] / ridge, atol=30 * tol)
 
 
-@pytest.mark.parametrize("shape", [(5, 10), (10, 5)])
+@pytest.mark.parametrize("shape", [(5, 10), slow((10, 5))])
 def test_a_ridge_on_any_limits_matches_a_qp_solver(shape):
     for status in (Status.OPTIMAL, Status.UNBOUNDED):
         c, A, row_lower, row_upper, lower, upper = data = planted(3, *shape, status)
@@ -181,6 +182,7 @@ def test_a_vertex_under_any_limits_and_none_on_a_line():
         assert np.linalg.matrix_rank(normals[gaps.min(axis=0) < 1e-10]) == 12
 
 
+@pytest.mark.slow
 def test_a_tight_layer_gives_a_path_with_the_smoothed_gradient():
     cells, weights = (
         RANDOM.integers(1, 3, (5, 36)).astype(float),
@@ -222,7 +224,7 @@ def test_failure_can_be_seen():
         assert "callback" not in jax.jit(choose).lower(-1.0).as_text()
 
 
-@pytest.mark.parametrize("options", [{"smoothing": 0.1}, {"ridge": 1.0}, {}], ids=str)
+@pytest.mark.parametrize("options", [{"smoothing": 0.1}, slow({"ridge": 1.0}), slow({})], ids=str)
 def test_equalities_stay_equal_under_training(options):
     class Model(equinox.Module):
         lp: LP

@@ -14,7 +14,7 @@ from jaxipm import LP, Sketched, Status, _sketches
 from jaxipm._linear.iterations import ITERATIONS
 from jaxipm._operators.dense import Dense
 from jaxipm._sketches.srht import hadamard
-from tests.support import KEY, assert_infeasible, assert_optimal, planted
+from tests.support import KEY, assert_infeasible, assert_optimal, planted, slow
 
 RANDOM = np.random.default_rng(0)
 METHODS = [jaxipm.PredictorCorrector(), jaxipm.LongStep()]
@@ -42,7 +42,9 @@ COMBINATIONS = [
 
 
 @pytest.mark.parametrize(
-    ("method", "solver"), COMBINATIONS, ids=lambda v: str(v)[:60].split(" at ")[0]
+    ("method", "solver"),
+    [case if case[0] is METHODS[0] else slow(*case) for case in COMBINATIONS],
+    ids=lambda v: str(v)[:60].split(" at ")[0],
 )
 def test_combination(method, solver):
     for seed in range(3):

@@ -10,7 +10,7 @@ import scipy.optimize
 import jaxipm
 from benchmarks.problems import grid_paths
 from jaxipm import LP, losses
-from tests.support import KEY
+from tests.support import KEY, slow
 
 TRUE, GUESS = np.array([3.0, 1.0, 2.0, 5.0]), np.array([0.5, 2.0, 1.0, 4.0])
 
@@ -19,7 +19,7 @@ def pick_one(c, maximize=False):
     return LP(c, jnp.ones((1, 4)), 1, 1, offset=3.0, maximize=maximize)
 
 
-@pytest.mark.parametrize("sense", [1, -1])
+@pytest.mark.parametrize("sense", [1, slow(-1)])
 def test_values_and_gradients(sense):
     lp, guess, vertices = pick_one(sense * TRUE, sense < 0), sense * GUESS, np.eye(4)
     best = vertices[TRUE.argmin()]
@@ -83,6 +83,7 @@ def test_inside_optax_perturbations():
     "loss",
     [losses.spo_plus, losses.fenchel_young, lambda *args: losses.regret(*args, smoothing=0.1)],
 )
+@pytest.mark.slow
 def test_training_lowers_regret(loss):
     random, (A, b) = np.random.default_rng(0), grid_paths(3)
     features = random.normal(size=(32, 4))

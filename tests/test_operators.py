@@ -116,6 +116,7 @@ def test_traced_bcoo_under_vmap_and_grad():
         )
 
 
+@pytest.mark.slow
 def test_a_large_sparse_matrix_is_never_made_dense():
     m, n = 400, 50_000
     A = scipy.sparse.random_array((m, n), density=3 / m, rng=0)

@@ -11,7 +11,16 @@ import pytest
 import jaxipm
 from benchmarks.problems import dense_family
 from jaxipm import LP, Status
-from tests.support import KEY, assert_optimal, member, planted, reference, run_python, solve_all
+from tests.support import (
+    KEY,
+    assert_optimal,
+    member,
+    planted,
+    reference,
+    run_python,
+    slow,
+    solve_all,
+)
 
 SKETCHED = {"key": KEY, "linear_solver": jaxipm.Sketched()}
 
@@ -20,12 +29,12 @@ SKETCHED = {"key": KEY, "linear_solver": jaxipm.Sketched()}
     ("shape", "options"),
     [
         ((6, 20), {}),
-        ((12, 12), {}),
+        slow((12, 12), {}),
         ((40, 7), {}),
         ((70, 300), {}),
-        ((290, 270), {}),
+        slow((290, 270), {}),
         ((6, 200), SKETCHED),
-        ((200, 6), SKETCHED),
+        slow((200, 6), SKETCHED),
     ],
 )
 def test_random_problems_meet_kkt_and_highs(shape, options):

@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO
-from jax.test_util import check_grads
 
 import jaxipm
 from benchmarks import families
@@ -20,7 +19,15 @@ from jaxipm._linear import system
 from jaxipm._operators.convert import as_matrix
 from jaxipm._operators.patterns import with_plan
 from jaxipm._symbolic import plan
-from tests.support import CHECKS, assert_optimal, member, planted, reference, stack
+from tests.support import (
+    CHECKS,
+    assert_optimal,
+    assert_second_derivatives,
+    member,
+    planted,
+    reference,
+    stack,
+)
 
 RANDOM = np.random.default_rng(0)
 GRID, SUPPLIES = grid_paths(6)
@@ -171,16 +178,16 @@ def test_a_traced_pattern_is_refused_with_advice():
             jax.jit(solve)(A)
 
 
+@pytest.mark.slow
 def test_second_derivatives_in_the_values():
     A, b = grid_paths(3)
     sparse = BCOO.fromdense(A[1:])
 
-    @jax.jit
     def smoothed(values, c):
         lp = LP.standard(BCOO((values, sparse.indices), shape=sparse.shape), b[1:], c)
         return jaxipm.layer(lp, 0.1, linear_solver=SparseCholesky(), tol=1e-11)
 
-    check_grads(smoothed, (sparse.data, RANDOM.random(12)), 2, ["rev"], 1e-4, 1e-4, 1e-5)
+    assert_second_derivatives(smoothed, sparse.data, RANDOM.random(12))
 
 
 def test_a_loop_of_ones_own_and_a_warm_start():
@@ -195,6 +202,7 @@ def test_a_loop_of_ones_own_and_a_warm_start():
     assert warm.stats.steps < cold.stats.steps
 
 
+@pytest.mark.slow
 def test_quantile_regression_beyond_the_dense_limit(optimised):
     samples = 12_000
     X = np.column_stack([np.ones(samples), RANDOM.normal(size=(samples, 4))])

@@ -9,7 +9,7 @@ import scipy.sparse
 
 import jaxipm
 from jaxipm import LP, Status
-from tests.support import CHECKS, KEY, ROOT, assert_infeasible, planted, reference, solve_all
+from tests.support import CHECKS, KEY, ROOT, assert_infeasible, planted, reference, slow, solve_all
 
 HARD_CASES = json.loads((ROOT / "tests/data/hard_cases.json").read_text())
 
@@ -53,9 +53,9 @@ def disguised(seed, c, A, row_lower, row_upper, lower, upper):
     ("shape", "options"),
     [
         ((8, 20), {}),
-        ((20, 8), {}),
+        slow((20, 8), {}),
         ((5, 80), {"key": KEY, "linear_solver": jaxipm.Sketched()}),
-        ((8, 20), {"method": jaxipm.LongStep()}),
+        slow((8, 20), {"method": jaxipm.LongStep()}),
     ],
 )
 def test_planted_status_survives_scaling_permutation_and_duplicates(shape, options):

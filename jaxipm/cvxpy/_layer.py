@@ -47,8 +47,8 @@ def layer(
         >>> x, cost = cp.Variable(2, nonneg=True), cp.Parameter(2)
         >>> problem = cp.Problem(cp.Minimize(cost @ x), [cp.sum(x) == 1])
         >>> choose = jaxipm.cvxpy.layer(problem, parameters=[cost], variables=[x], smoothing=0.1)
-        >>> print(choose(jnp.array([1.0, 2.0]))[0].round(1))
-        [0.9 0.1]
+        >>> print("{:.2f} {:.2f}".format(*choose(jnp.array([1.0, 2.0]))[0]))
+        0.91 0.09
     """
     require_flag("tight", tight)
     require_flag("return_status", return_status)
