@@ -18,7 +18,7 @@ pytestmark = [pytest.mark.usefixtures("data"), pytest.mark.slow]
 def test_dense_svm_by_the_sketch(name, optimised):
     X, labels, objective = svm_data(name)
     lp = models.l1_svm(X, labels)
-    direct_steps = int(jaxipm.solve(lp).stats.steps)
+    direct_steps = int(jaxipm.solve(lp, linear_solver=jaxipm.Cholesky()).stats.steps)
     solve = jax.jit(jaxipm.solve, compiler_options=AS_FOR_USERS if name == "ARCENE" else None)
     for key in jax.random.split(KEY, 10):
         solution = solve(lp, key=key, linear_solver=jaxipm.Sketched())
