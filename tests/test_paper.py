@@ -58,14 +58,14 @@ def states():
 @jax.jit
 def inverse_root(solver, state):
     _, root, _ = solver._precondition(
-        normal_equations(Problem.of(LP), state, 1 - METHOD.gamma), KEY
+        normal_equations(Problem.of(LP), state, METHOD._proximal), KEY
     )
     return jax.vmap(root.apply)(jnp.eye(M))
 
 
 @jax.jit
 def inexact_answer(solver, state, f, g):
-    solve = solver._prepare(normal_equations(Problem.of(LP), state, 1 - METHOD.gamma), KEY)
+    solve = solver._prepare(normal_equations(Problem.of(LP), state, METHOD._proximal), KEY)
     return solve(f, g, Accuracy(jnp.ones(N), jnp.ones(M), jnp.zeros(())), FINAL)
 
 
@@ -149,6 +149,14 @@ def in_neighbourhood(states):
 
 def test_every_iterate_is_in_the_neighbourhood(states):
     assert in_neighbourhood(states) and states[-1].mu < 1e-2 * states[0].mu
+
+
+def test_the_step_is_newtons_from_far_above_the_solution():
+    lp, method = LP.replace(row_lower=B / 1e4, row_upper=B / 1e4), LongStep(start="ones")
+    before = method.init(lp)
+    after, info = method.step(lp, before, None, jaxipm.Cholesky())
+    old, new = (A.T @ y + s - C for _, y, s in map(variables, (before, after)))
+    np.testing.assert_allclose(new, (1 - info.dual_step) * old, atol=1e-8)
 
 
 def test_a_wider_neighbourhood_is_noticed():

@@ -10,7 +10,7 @@ from jaxipm._autodiff.tangents import constant, sparse_jvp
 from jaxipm._base.numerics import divide
 from jaxipm._ipm.face import price_in_use
 from jaxipm._ipm.iterate import Iterate, Residuals, Sides, masked, residuals, sidewise
-from jaxipm._ipm.newton import Linearisation
+from jaxipm._ipm.newton import Linearisation, Proximal
 from jaxipm._ipm.problem import Problem, Weights
 from jaxipm._ipm.scaling import Scaling
 from jaxipm._ipm.state import evaluate
@@ -79,7 +79,7 @@ def _solve_at(
     problem = Problem.of(lp, scaling, ridge=ridge)
     problem = dataclasses.replace(problem, dual_size=price_in_use(problem, point))
     equations, state = Linearisation.at(problem, point), evaluate(problem, point)
-    regularised = equations.regularised(state.mu, *state.sizes)
+    regularised = equations.regularised(state.mu, *state.sizes, Proximal())
     exact = equations.P, equations.R
     return solve_exactly(
         linear_solver, problem.matrix, scaling[::-1], exact, regularised, rhs, key, ok

@@ -8,7 +8,7 @@ from jaxipm._base.numerics import divide
 from jaxipm._base.records import options
 from jaxipm._ipm.iterate import Iterate, masked, moved, sidewise
 from jaxipm._ipm.method import Method, Move
-from jaxipm._ipm.newton import newton_solver
+from jaxipm._ipm.newton import Proximal, newton_solver
 from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.start import scaled_start, uniform_start
 from jaxipm._ipm.state import State, accuracy, default_tolerance, evaluate, worst
@@ -57,8 +57,9 @@ class LongStep(Method):
             require_between("stop_mu", self.stop_mu, 0, jnp.inf)
 
     @property
-    def _least_product(self) -> float:
-        return 1 - self.gamma
+    def _proximal(self) -> Proximal:
+        """Inside the neighbourhood the step is the paper's, however far out the start lies."""
+        return Proximal(1 - self.gamma, holds_back=False)
 
     def _start(self, problem: Problem, magnify: Array | float = 1.0) -> Iterate:
         if self.start == "safe":
@@ -106,7 +107,7 @@ class LongStep(Method):
 
         # Steps (a) to (d)
         change = masked(problem, sidewise(lambda t, z: target / (t * z) - 1, point.t, point.z))
-        solve = newton_solver(problem, state, linear_solver, key, self._least_product, active)
+        solve = newton_solver(problem, state, linear_solver, key, self._proximal, active)
         relative, answer = solve(change, needed, FINAL)
         direction = relative.absolute(point)
         length = self._step_length(problem, state, direction, target > self.sigma * mu)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxipm._base.numerics import select
 from jaxipm._ipm.iterate import Iterate
-from jaxipm._ipm.newton import normal_equations
+from jaxipm._ipm.newton import Proximal, normal_equations
 from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.start import given_start
 from jaxipm._ipm.state import State, default_tolerance, evaluate, worst
@@ -91,9 +91,9 @@ class Method(abc.ABC):
         """Take one step, of length 0 unless `active`."""
 
     @property
-    def _least_product(self) -> float:
-        """The least t z / mu down to which the Newton step must be free of regularisation."""
-        return 1.0
+    def _proximal(self) -> Proximal:
+        """The regularisation of the Newton step."""
+        return Proximal()
 
     def _begin(self, problem: Problem, point: Iterate) -> State:
         """The state at a starting point."""
@@ -161,6 +161,4 @@ def _step(
 def _condition(
     method: Method, lp: LP, state: State, key: Array | None, solver: LinearSolver
 ) -> Array:
-    return condition_number(
-        solver, normal_equations(Problem.of(lp), state, method._least_product), key
-    )
+    return condition_number(solver, normal_equations(Problem.of(lp), state, method._proximal), key)

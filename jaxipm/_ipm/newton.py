@@ -37,6 +37,13 @@ from jaxipm._xla.control import stored
 _REACH, _LEAST_SHARE = 10.0, 3e-3
 
 
+class Proximal(NamedTuple):
+    """How much regularisation a method's steps may have."""
+
+    least_product: float = 1.0  # A true bound is left alone if t z is at least this times mu,
+    holds_back: bool = True  # unless this is set and its value is far above the data's size.
+
+
 class Linearisation(NamedTuple):
     """The Newton equations at one point."""
 
@@ -82,13 +89,12 @@ class Linearisation(NamedTuple):
         return Direction(answer.primal[0], answer.dual[1], u, sidewise(jnp.subtract, e, dual_u))
 
     def regularised(
-        self, mu: Array, x_size: Array, y_size: Array, least_product: float = 1.0
+        self, mu: Array, x_size: Array, y_size: Array, proximal: Proximal
     ) -> tuple[Array, Array]:
         """P and R with no zeros, as if each free value had a bound some way off.
 
         A bound at distance d has the weight mu / d^2, so this proximal term fades with mu and is
         the same in any units. The side that is eliminated gets divided by, and needs more of it.
-        A true bound is left alone if its product t z is at least `least_product` times mu.
         """
         problem, dtype = self.problem, self.P.dtype
         columns, rows = problem.blocks
@@ -116,13 +122,14 @@ class Linearisation(NamedTuple):
             reach = _REACH * (
                 smaller(value, most * unit) + _LEAST_SHARE * jnp.minimum(size, most) * unit
             )
-            product = jnp.where(weight > 0, least_product * mu, mu)
+            product = jnp.where(weight > 0, proximal.least_product * mu, mu)
             return larger(stored(problem.damping * price / size) * per_unit**2, product / reach**2)
 
         tall = problem.matrix.tall
         # The reach stops growing at the size of the data. On an unbounded set of optima, a value
         # would otherwise drift so far out that its weight hid all others in the factor.
         most = problem.growth * (problem.dual_size if tall else problem.primal_size)
+        most = most if proximal.holds_back else jnp.full_like(most, jnp.inf)
         # A value near 0 may well move as far as its nearer bound, if that is of ordinary size.
         x, (lower, upper) = self.point.x, problem.columns.limits
         room = smaller(x - lower, upper - x)
@@ -139,13 +146,9 @@ class Linearisation(NamedTuple):
         return jnp.where(jnp.isfinite(self.R), self.R, 0)
 
 
-def normal_equations(
-    problem: Problem, state: State, least_product: float
-) -> system.NormalEquations:
+def normal_equations(problem: Problem, state: State, proximal: Proximal) -> system.NormalEquations:
     """The normal equations of a step from `state`."""
-    diagonals = Linearisation.at(problem, state.point).regularised(
-        state.mu, *state.sizes, least_product
-    )
+    diagonals = Linearisation.at(problem, state.point).regularised(state.mu, *state.sizes, proximal)
     return system.normal_equations(problem.matrix, *diagonals)
 
 
@@ -154,7 +157,7 @@ def newton_solver(
     state: State,
     linear_solver: LinearSolver,
     key: Array | None,
-    least_product: float,
+    proximal: Proximal,
     active: Array,
 ) -> Callable[[Sides, Accuracy, Stage], tuple[Direction, Answer]]:
     """Factor once. Returns `solve(e, accuracy, stage) -> (direction, the system's answer)`.
@@ -162,7 +165,7 @@ def newton_solver(
     A member that is not `active` has its unknowns held at zero, and so keeps no loop going.
     """
     equations, r = Linearisation.at(problem, state.point), state.residuals
-    diagonals = equations.regularised(state.mu, *state.sizes, least_product)
+    diagonals = equations.regularised(state.mu, *state.sizes, proximal)
     P, R = (jnp.where(active, v, jnp.inf) for v in diagonals)
     solve = system.prepare(linear_solver, problem.matrix, P, R, key)
 

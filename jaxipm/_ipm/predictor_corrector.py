@@ -71,7 +71,7 @@ class PredictorCorrector(Method):
     ) -> Move:
         point, mu = state.point, state.mu
         goal, goals = mean_goal(problem, state), product_goals(problem)
-        solve = newton_solver(problem, state, linear_solver, key, self._least_product, active)
+        solve = newton_solver(problem, state, linear_solver, key, self._proximal, active)
         needed = accuracy(problem, state, tol, _INEXACTNESS * jnp.sqrt(mu * min(problem.A.shape)))
 
         loose = needed._replace(energy=_ROUGHNESS * needed.energy)
