@@ -1,6 +1,7 @@
 """Arguments, exit codes and error messages."""
 
 import argparse
+import gc
 import os
 import sys
 import warnings
@@ -33,6 +34,7 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
     arguments = _parser().parse_args(argv)
+    gc.freeze()  # Walking over all of JAX's modules would slow both tracing and the exit.
     try:
         with jax.enable_x64(True), warnings.catch_warnings(), program_cache(arguments.cache):
             warnings.simplefilter("always", UserWarning)
