@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from jaxipm._xla.control import any_member_p
+from jaxipm._xla.reductions import inline_sum
 from jaxipm._xla.versions import open_jaxpr
 
 _ELEMENTWISE = frozenset(
@@ -130,6 +131,8 @@ class _Lanes(NamedTuple):
         count = len(inputs) // 2
         if equation.invars[0].aval.ndim != 1:
             return None
+        if [v.primitive.name for v in open_jaxpr(equation.params["jaxpr"])[0].eqns] == ["add"]:
+            return [inline_sum(self.spread(inputs[0]), inputs[1].array)] if count == 1 else None
         return _bind(
             equation, *map(self.spread, inputs[:count]), *(v.array for v in inputs[count:])
         )
@@ -138,8 +141,7 @@ class _Lanes(NamedTuple):
         if any(v.aval.ndim != 1 for v in equation.invars) or equation.outvars[0].aval.ndim:
             return None
         terms = self.spread(inputs[0]) * self.spread(inputs[1])
-        # XLA hands a plain sum to a library, and can then no longer make one kernel of the loop.
-        return [lax.reduce(terms, jnp.zeros((), terms.dtype), lambda a, b: b + a, (0,))]
+        return [inline_sum(terms, jnp.zeros((), terms.dtype))]
 
     def gather(self, equation: Any, inputs: list[_Value]) -> list[Array] | None:
         if not _indexes_a_vector(equation, inputs):

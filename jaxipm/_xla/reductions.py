@@ -16,6 +16,7 @@ from jaxipm._xla.versions import fuses_loops
 
 # More slices take longer to compile, and shorter ones do not pay for their kernels.
 _FOLDS, _LEAST_FOLDED = 6, 16
+_LIBRARY_SUM = 4096  # terms, from which on XLA calls a library
 
 
 def reduce_all(
@@ -60,6 +61,16 @@ def largest(v: Array) -> Array:
     """The infinity norm, or NaN if an entry is NaN or infinite."""
     poison, top = reduce_all(v.dtype, [[0 * v]], [[jnp.abs(v)]])
     return top + poison
+
+
+def inline_sum(terms: Array, first: Array) -> Array:
+    """`first` plus the sum over the first axis, in a form that XLA keeps in its own kernels.
+
+    It hands a long plain sum to a library, and can then no longer make one kernel of the loop.
+    """
+    if terms.size < _LIBRARY_SUM or not fuses_loops():
+        return lax.reduce(terms, first, lambda a, b: b + a, (0,))
+    return lax.reduce(terms, first, lambda a, b: lax.select(b == 0, a, a + b), (0,))
 
 
 def _folded(combine: Callable, vectors: list[Array]) -> list[list[Array]]:
