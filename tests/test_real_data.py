@@ -33,6 +33,16 @@ def test_dexter(optimised):
     assert solution.success and solution.objective == pytest.approx(objective, rel=1e-6)
 
 
+def test_a_working_set_gathers_the_columns_of_a_partition(data, optimised):
+    file = "wide-sparse/nw04.mps.gz"
+    with warnings.catch_warnings(action="ignore"):
+        lp = jaxipm.read(data / file).lp
+    solution = jaxipm.solve(lp)
+    assert solution.objective == pytest.approx(float(references()[file]["objective"]), rel=1e-6)
+    # A column that was never in the set is at its bound exactly.
+    assert solution.success and np.count_nonzero(solution.x) < 1000
+
+
 def test_arcene_in_float32(optimised):
     X, labels, objective = svm_data("ARCENE")
     solution = jaxipm.solve(models.l1_svm(X.astype(np.float32), labels), KEY)

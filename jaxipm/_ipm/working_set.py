@@ -35,8 +35,9 @@ _LEAST_STEPS = 100
 _ROUGH = 1e-3
 # Multiples of a typical amount and price at which the problem may be unbounded or infeasible.
 _MOST_AMOUNT, _MOST_PRICE = 1e3, 50.0
-# A step makes progress if it cuts mu times the number of negative prices to this share.
-_PROGRESS = 0.8
+# A step makes progress if it cuts mu times the number of negative prices to the first share, or that
+# number alone to the second: while a set gathers the columns to meet its rows, mu has to rise.
+_PROGRESS, _FEWER = 0.8, 0.93
 # A few members do the work of all, so their values outgrow the data by about this much.
 _GROWTH = 10.0
 _NOISE = 1e-3  # relative to a price
@@ -47,6 +48,7 @@ class _Search(NamedTuple):
     point: Iterate
     mu: Array
     lowest: Array  # of mu times the number of negative prices
+    fewest: Array  # negative prices, since there were last so few that the set could hold them
     rough: Array  # whether the optimum is still far off
     values: Array  # of the whole long side, at `point`
     negative_prices: Array  # of those left out, and infinity for all others
@@ -89,7 +91,8 @@ def try_working_set(options: WorkingSet, problem: Problem, inputs: Inputs, first
         (missed,) = reduce_all(tol.dtype, sums=[[jnp.isfinite(prices)]], often=True)
         left = state.mu * small.pairs / gap_yardstick(small, state.cost)
         lower = state.mu * missed < _PROGRESS * old.lowest
-        idle = ((left <= tol) & (missed == 0)) | (~lower & (missed > options.size))
+        fewer, many = missed < _FEWER * old.fewest, missed > options.size
+        idle = ((left <= tol) & (missed == 0)) | (many & ~lower & ~fewer)
         idle_steps, error = jnp.where(idle, old.idle_steps + 1, 0), worst(state.errors)
         amounts, own_prices = state.sizes[::-1] if long.tall else state.sizes
         healthy = jnp.isfinite(error) & (amounts < most_amount) & (own_prices < most_price)
@@ -99,6 +102,7 @@ def try_working_set(options: WorkingSet, problem: Problem, inputs: Inputs, first
             point=state.point,
             mu=state.mu,
             lowest=jnp.where(lower, state.mu * jnp.maximum(missed, options.size), old.lowest),
+            fewest=jnp.where(many, jnp.where(fewer, missed, old.fewest), jnp.inf),
             rough=left > _ROUGH,
             values=values,
             negative_prices=prices,
@@ -147,5 +151,5 @@ def _first_members(long: LongSide, size: int, must_stay: Array) -> Array:
 def _first(long: LongSide, members: Array, wanted: Array) -> _Search:
     point, values = SEARCH._start(long.restricted(members, wanted)), _origin(long)
     mu, zero = long.sizes[0] * long.sizes[1], jnp.int32(0)
-    none = jnp.full_like(values, jnp.inf)
-    return _Search(members, point, mu, mu + jnp.inf, wanted, values, none, zero, zero, wanted)
+    none, never = jnp.full_like(values, jnp.inf), mu + jnp.inf
+    return _Search(members, point, mu, never, never, wanted, values, none, zero, zero, wanted)
