@@ -71,7 +71,7 @@ def test_netlib(data, name):
         assert solution.objective == pytest.approx(float(expected["objective"]), rel=1e-6)
 
 
-@pytest.mark.parametrize("name", ["ken-11", "southern1", "nemsemm2"])
+@pytest.mark.parametrize("name", ["ken-11", "southern1", "nemsemm2", "world"])
 def test_large_sparse(data, name, optimised):
     file = f"large-sparse/{name}.mps.bz2"
     lp = jaxipm.read(data / file).lp

@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxipm._base.numerics import by_precision, divide
 from jaxipm._base.records import options
+from jaxipm._ipm.caution import cautiously
 from jaxipm._ipm.iterate import Direction, Iterate, Sides, masked, moved, sidewise
 from jaxipm._ipm.method import Method, Move, step_lengths
 from jaxipm._ipm.newton import newton_solver
@@ -61,6 +62,20 @@ class PredictorCorrector(Method):
         return scaled_start(problem, _START * magnify)
 
     def _advance(
+        self,
+        problem: Problem,
+        state: State,
+        linear_solver: LinearSolver,
+        key: Array | None,
+        tol: Array,
+        active: Array,
+    ) -> Move:
+        def step(problem: Problem) -> Move:
+            return self._step(problem, state, linear_solver, key, tol, active)
+
+        return cautiously(step, problem, state, tol)
+
+    def _step(
         self,
         problem: Problem,
         state: State,

@@ -197,6 +197,9 @@ def errors_after_rounding(problem: Problem, state: State) -> Array:
     # The large multipliers leave their own rounding in the small ones.
     shared = smaller(largest(state.y * rows.scale), problem.dual_size) * columns.per_scale
     allowed_dual = larger(allowed_dual, shared * epsilon(Ax.dtype) / default_tolerance(Ax.dtype))
+    # A bound's multiplier takes up its own rounding, which changes neither its sign nor the gap.
+    own = per_block(problem, state.point.z)[0]
+    allowed_dual = larger(allowed_dual, _generous_share(Ax.dtype) * own)
     errors = reduce_all(
         Ax.dtype,
         maxima=[
