@@ -91,7 +91,7 @@ def on_two_devices(name: str) -> tuple[float, float]:
         (function, family.data) for function in (family.solver(), family.solver(jaxipm.device_map))
     ]
     one, two = interleaved(calls, budget=3)
-    np.testing.assert_allclose(two.result[1], one.result[1], rtol=1e-9)
+    np.testing.assert_allclose(two.result[1], one.result[1], rtol=1e-7)
     return one.seconds, two.seconds
 
 

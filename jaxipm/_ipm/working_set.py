@@ -35,8 +35,8 @@ _LEAST_STEPS = 100
 _ROUGH = 1e-3
 # Multiples of a typical amount and price at which the problem may be unbounded or infeasible.
 _MOST_AMOUNT, _MOST_PRICE = 1e3, 50.0
-# A step makes progress if it cuts mu times the number of negative prices to the first share, or that
-# number alone to the second: while a set gathers the columns to meet its rows, mu has to rise.
+# A step makes progress if it cuts mu times the number of negative prices to the first share, or
+# that number alone to the second: while a set gathers the columns to meet its rows, mu has to rise.
 _PROGRESS, _FEWER = 0.8, 0.93
 # A few members do the work of all, so their values outgrow the data by about this much.
 _GROWTH = 10.0
