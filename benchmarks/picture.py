@@ -9,9 +9,9 @@ ROOT = Path(__file__).parent.parent
 
 
 def draw() -> None:
-    """One bar per row of the form | job | peer | ratio |."""
+    """One bar per row that begins | job | peer | ratio |."""
     rows = re.findall(
-        r"^\| (.+) \| (.+) \| (>? ?)([\d.]+)x \|$", (ROOT / "README.md").read_text(), re.M
+        r"^\| ([^|]+) \| ([^|]+) \| (>? ?)([\d.]+)x \|", (ROOT / "README.md").read_text(), re.M
     )
     ratios = [float(ratio) for *_, ratio in rows]
     _, axis = plt.subplots(figsize=(8, 0.36 * len(rows) + 0.7), layout="constrained")
