@@ -74,6 +74,20 @@ def test_operations_match_numpy(store, shape):
         np.testing.assert_allclose(got, want, atol=1e-9)
 
 
+def test_absolute_values_are_exact_if_sparse_and_a_lower_bound_if_matrix_free():
+    random = np.random.default_rng(1)
+    A, x, y = random.normal(size=(20, 30)), random.random(30), random.random(20)
+    A[0], A[:, 0] = -abs(A[0]), -abs(A[:, 0])
+    products = jax.jit(lambda A: (A.absolute() @ x, y @ A.absolute()))
+    sparse, free = (
+        products(as_matrix("A", store(A), float)) for store in (scipy.sparse.csr_array, matrix_free)
+    )
+    for k, (plain, expected) in enumerate([(A @ x, abs(A) @ x), (y @ A, y @ abs(A))]):
+        np.testing.assert_allclose(sparse[k], expected)
+        assert np.all(abs(plain) - 1e-12 <= free[k]) and np.all(free[k] <= expected + 1e-12)
+        assert free[k][0] == pytest.approx(expected[0]) and free[k].sum() > 1.5 * abs(plain).sum()
+
+
 @pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array])
 def test_signed_pair(store):
     Z = RANDOM.normal(size=(3, 5))

@@ -15,6 +15,8 @@ from jaxipm._operators.base import Operator
 
 # Random probes per norm estimate. Norms only set units, so a factor of two is no harm.
 _PROBES = 8
+# The number of sign vectors behind a lower bound on abs(A) @ v.
+_SIGN_VECTORS = 4
 
 
 @record
@@ -132,3 +134,46 @@ class Products(Operator):
 
     def squared(self) -> "Products":
         return dataclasses.replace(self, squares=True)
+
+    def absolute(self) -> "AbsoluteLowerBound":
+        """A stand-in for abs(A), whose products with a nonnegative vector are never too large."""
+        return AbsoluteLowerBound(self)
+
+
+@record
+class AbsoluteLowerBound(Operator):
+    """Lower bounds on `abs(A) @ v` and `abs(A).T @ v` for v >= 0, from products with A alone.
+
+    By the triangle inequality, `abs(A @ (signs * v)) <= abs(A) @ v` for any vector of signs. This
+    takes the entrywise maximum over a few fixed sign vectors. The first is all ones, so the bound
+    is attained in each row whose entries share a sign. The map is not linear in v.
+    """
+
+    matrix: Products
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape
+
+    @property
+    def dtype(self) -> Any:
+        return self.matrix.dtype
+
+    def matvec(self, x: Array) -> Array:
+        signs = jax.random.rademacher(jax.random.key(0), (_SIGN_VECTORS, x.shape[0]), self.dtype)
+        images = jax.vmap(lambda s: self.matrix.matvec(s * x))(signs.at[0].set(1))
+        return jnp.max(jnp.abs(images), axis=0)
+
+    def rmatvec(self, y: Array) -> Array:
+        return self.T.matvec(y)
+
+    @property
+    def T(self) -> "AbsoluteLowerBound":
+        return AbsoluteLowerBound(self.matrix.T)
+
+    def squared(self) -> Products:
+        return self.matrix.squared()
+
+    def absolute(self) -> "AbsoluteLowerBound":
+        """The entries are nonnegative already."""
+        return self

@@ -104,6 +104,10 @@ class Sparse(Operator):
     def squared(self) -> "Sparse":
         return dataclasses.replace(self, values=self.values**2)
 
+    def absolute(self) -> "Sparse":
+        """The matrix of absolute values. An entry stored in several parts sums their magnitudes."""
+        return dataclasses.replace(self, values=jnp.abs(self.values))
+
     def prepared(self) -> Operator:
         cells, count = self.size[0] * self.size[1], self.values.shape[0]
         return Dense(self.todense()) if cells <= _SMALL or count > _DENSE_ABOVE * cells else self
