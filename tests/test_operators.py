@@ -85,7 +85,7 @@ def test_absolute_values_are_exact_if_sparse_and_a_lower_bound_if_matrix_free():
     for k, (plain, expected) in enumerate([(A @ x, abs(A) @ x), (y @ A, y @ abs(A))]):
         np.testing.assert_allclose(sparse[k], expected)
         assert np.all(abs(plain) - 1e-12 <= free[k]) and np.all(free[k] <= expected + 1e-12)
-        assert free[k][0] == pytest.approx(expected[0]) and free[k].sum() > 1.5 * abs(plain).sum()
+        assert free[k][0] == pytest.approx(expected[0]) and np.any(free[k] > abs(plain) + 1)
 
 
 @pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array])
