@@ -6,12 +6,12 @@ import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from cvxpy.reductions.solution import Solution
 from jax import Array
 
 from jaxipm._base.host import to_device
 from jaxipm._operators.sparse import Sparse
 from jaxipm._problem.lp import LP, with_equalities
+from jaxipm.cvxpy._outputs import variable_places
 from jaxipm.cvxpy._solver import JAXIPM
 
 
@@ -29,7 +29,7 @@ class Template:
 
     def __init__(self, problem: cp.Problem, parameters: list, variables: list) -> None:
         fresh = cp.Problem(problem.objective, problem.constraints)
-        data, chain, inverse = fresh.get_problem_data(_WithoutBounds(), enforce_dpp=True)
+        data, chain, _ = fresh.get_problem_data(_WithoutBounds(), enforce_dpp=True)
         program = data[cp.settings.PARAM_PROB]
         n, m, equalities = program.x.size, program.constr_size, data["dims"].zero
         order = _parameter_columns(program, parameters)
@@ -60,10 +60,7 @@ class Template:
             self.bounds.append((limit, missing) if entries.size else None)
         self.positions = (np.cumsum(kept) - 1)[rows[kept[rows]]], cols[kept[rows]]
         self.values, self.limits, self.shape = maps[kept[rows]], -b[kept], (int(kept.sum()), n)
-        self.equalities, self.places = (
-            equalities,
-            _variable_places(chain, inverse, program, variables),
-        )
+        self.equalities, self.places = equalities, variable_places(chain, program, variables)
 
     def lp(self, values: Array) -> LP:
         """The LP at these values."""
@@ -95,19 +92,6 @@ def _parameter_columns(program: Any, parameters: list) -> np.ndarray:
             )
         columns.append(program.param_id_to_col[parameter.id] + np.arange(parameter.size))
     return np.concatenate([*columns, [program.total_param_size]]).astype(int)
-
-
-def _variable_places(chain: Any, inverse: Any, program: Any, variables: list) -> list[np.ndarray]:
-    """Where each entry of each variable is in x, from 1. CVXPY tells, if x is 1, 2, 3, ..."""
-    counting = {program.x.id: np.arange(1.0, program.x.size + 1)}
-    solution = Solution(cp.OPTIMAL, 0.0, counting, {}, {})
-    for reduction, data in reversed(list(zip(chain.reductions, inverse, strict=True))[:-1]):
-        solution = reduction.invert(solution, data)
-    found = [solution.primal_vars[variable.id] for variable in variables]
-    return [
-        np.reshape(v.toarray() if scipy.sparse.issparse(v) else v, variable.shape).astype(np.int32)
-        for v, variable in zip(found, variables, strict=True)
-    ]
 
 
 def _scatter(places: np.ndarray, size: int, factors: Any = 1.0) -> Any:
