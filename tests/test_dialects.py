@@ -165,8 +165,11 @@ def test_through_highs_and_back(suffix, tmp_path):
         theirs = highs.getLp()
         assert_same(ours.lp, lp)
         np.testing.assert_array_equal(
-            [theirs.col_cost_, theirs.col_lower_, theirs.col_upper_], [lp.c, lp.lower, lp.upper]
+            [theirs.col_cost_, theirs.col_lower_, theirs.col_upper_],
+            np.column_stack([[lp.c, lp.lower, lp.upper], [lp.offset, 1, 1]]),
         )
+        highs.deleteCols(1, np.array([9]))
+        highs.changeObjectiveOffset(float(lp.offset))
         for j, name in enumerate(names[:9]):
             highs.passColName(j, name)
         highs.writeModel(copy)
@@ -208,6 +211,23 @@ def test_what_only_a_comment_says(tmp_path):
     (tmp_path / "a.lp").write_text("min x\n\\ objective constant: 7\nst\nx >= 1\nend")
     model, said = read(tmp_path / "a.lp")
     assert model.lp.offset == 0 and "line 2: a comment names the constant 7" in said
+
+
+@pytest.mark.parametrize(
+    ("comment", "warns"),
+    [
+        ("* sense: maximum output is capped at 8", False),
+        ("*SENSE:Maximize was tried first", False),
+        ("*SENSE:Minimize", False),
+        ("* Sense = max", True),
+        ("* OBJSENSE MAXIMIZE", True),
+        ("NAME a\n*SENSE:Maximize", True),
+    ],
+)
+def test_no_other_comment_changes_the_sense(comment, warns, tmp_path):
+    (tmp_path / "a.mps").write_text(comment + "\nROWS\n N z\nCOLUMNS\n x z 1\nENDATA\n")
+    model, said = read(tmp_path / "a.mps")
+    assert not model.lp.maximize and ("is only a comment" in said) == bool(said) == warns
 
 
 def test_user_cuts_in_mps_are_skipped(tmp_path):

@@ -8,7 +8,7 @@ import re
 
 import numpy as np
 
-from jaxipm._files import lp_tokens
+from jaxipm._files import lp_tokens, placeholders
 from jaxipm._files.content import Content, LineError, not_an_lp, number
 from jaxipm._files.lp_tokens import SPACED, TIGHT, Token
 
@@ -53,6 +53,7 @@ def parse(text: str) -> Content:
             reader.read()
             if pattern is SPACED and not by_gurobi:
                 reader.doubt_names()
+            placeholders.remove(reader.content, comments)
             return reader.content
         except LineError as failure:
             failures.append(failure)

@@ -1,11 +1,11 @@
 """The reader of MPS files, fixed or free. Where readers disagree, it reads as HiGHS does."""
 
 import math
-import re
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from jaxipm._files import mps_comments, placeholders
 from jaxipm._files.content import Content, LineError, is_number, not_an_lp, number, numbers
 from jaxipm._files.mps_layout import Section, fixed_fields, has_blank_name, sections
 
@@ -22,10 +22,6 @@ _BOUNDS: dict[str, tuple[float | None, float | None]] = {
     "PL": (None, math.inf),
     "BV": (0.0, 1.0),
 }
-_SENSE_COMMENT = re.compile(r"\*\s*(?:obj)?sense\s*[:=]?\s*max", re.I)
-# Under that comment PuLP 4 negates the costs, and PuLP 3 does not. Only their exponents tell
-# them apart: e0 and e-2 against e+00 and e-02.
-_NUMBER_OF_PULP_4 = re.compile(r"\.\d{12}e(?:\d+|-\d)\s")
 
 Records = Iterator[tuple[int, list[str]]]  # the line and the fields of each
 
@@ -33,10 +29,14 @@ Records = Iterator[tuple[int, list[str]]]  # the line and the fields of each
 def parse(text: str) -> Content:
     """Read the records as free format, or else by fixed columns, where names may hold spaces."""
     (found, comments), failures = sections(text), []
+    body = found[1].first_line if len(found) > 1 else 0
+    by_glpk = mps_comments.is_by_glpk([comment for comment in comments if comment[0] < body])
     for split in (str.split, fixed_fields):
         try:
-            (reader := _Reader(split)).read(found)
-            reader.obey_sense_comment(comments, text)
+            (reader := _Reader(split, by_glpk)).read(found)
+            if not reader.has_sense:
+                mps_comments.obey_sense(reader.content, comments, body, text)
+            placeholders.remove(reader.content, comments)
             return reader.content
         except LineError as failure:
             failures.append(failure)
@@ -58,8 +58,8 @@ class _Table:
 class _Reader:
     """One attempt at one file."""
 
-    def __init__(self, split: Callable[[str], list[str]]) -> None:
-        self.split, self.content = split, Content()
+    def __init__(self, split: Callable[[str], list[str]], by_glpk: bool) -> None:
+        self.split, self.by_glpk, self.content = split, by_glpk, Content()
         self.rows: dict[str, int] = {}
         self.kinds: list[str] = []  # of the rows. A user cut is "cut".
         self.objective, self.objective_line, self.has_sense = "", 0, False
@@ -83,19 +83,6 @@ class _Reader:
                     "sets", line, cause + ", though some readers take the first alone"
                 )
         self._assemble()
-
-    def obey_sense_comment(self, comments: list[tuple[int, str]], text: str) -> None:
-        """PuLP keeps the sense in a comment."""
-        line = next((line for line, comment in comments if _SENSE_COMMENT.match(comment)), None)
-        if line is None or self.has_sense:
-            return
-        content, cause = self.content, "only this comment says to maximise. It is obeyed"
-        if _NUMBER_OF_PULP_4.search(text):
-            rows, columns, values, lines = content.entries
-            content.entries = rows, columns, np.where(rows < 0, -values, values), lines
-            cause += ", and the costs, which PuLP 4 writes negated, are turned back"
-        content.maximize = True
-        content.note("sense", line, cause)
 
     def _records(self, section: Section) -> Records:
         split = str.split if section.name.startswith("OBJ") else self.split
@@ -261,9 +248,8 @@ class _Reader:
         for vector, name in ((width, "RANGES"), (side, "RHS")):
             rows, _, values, own_lines = self._first_values(name)
             vector[rows], lines[rows] = values, own_lines
-        if objective >= 0 and np.isinf(side[objective]):
-            raise LineError(lines[objective], "the constant of the objective is infinite")
-        content.offset = 0.0 - side[objective] if objective >= 0 else 0.0
+        if objective >= 0 and side[objective]:
+            self._set_constant(float(side[objective]), lines[objective])
         # A range reaches down from an L row, up from a G row, and by its sign from an E row.
         reach = np.where(np.isnan(width), np.inf, np.abs(width))
         down = np.where((kinds == "L") | ((kinds == "E") & (width < 0)), reach, 0)
@@ -274,6 +260,15 @@ class _Reader:
         content.row_lines = lines[kept]
         for column in content.integers - content.lower.keys() - content.upper.keys():
             content.upper[column] = 1.0, 0
+
+    def _set_constant(self, value: float, line: int) -> None:
+        """The objective's right-hand side is minus its constant, except in GLPK's files."""
+        if math.isinf(value):
+            raise LineError(line, "the constant of the objective is infinite")
+        self.content.offset = value if self.by_glpk else -value
+        if self.by_glpk:
+            cause = f"the file has GLPK's header, so the objective's constant is read as {value!r}"
+            self.content.note("constant", line, f"{cause}. Most other solvers read {-value!r}")
 
 
 def _unquoted(field: str) -> str:

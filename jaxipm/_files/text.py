@@ -27,15 +27,18 @@ _PLAIN = {0xA0: " ", 0x202F: " ", 0x2212: "-", 0xFEFF: None, 0x200B: None}
 def read_text(path: Path) -> str:
     """The text, with plain line ends. Raises `ValueError` with the cause if the file holds none."""
     text = _decode(_unpacked(path.read_bytes())).replace("\x1a", "").rstrip("\0")
-    if not text.isascii():
-        # An accented name has two spellings, which must not become two variables.
-        text = unicodedata.normalize("NFC", text).translate(_PLAIN)
+    text = normalised(text)
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(f"line {line} is binary data, not text. Only gzip and bzip2 are unpacked")
     if not text.strip():
         raise ValueError("the file is empty")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\f", " ")
+
+
+def normalised(text: str) -> str:
+    """The text with one spelling for each accented letter, so that a name is one variable."""
+    return text if text.isascii() else unicodedata.normalize("NFC", text).translate(_PLAIN)
 
 
 def _unpacked(data: bytes) -> bytes:

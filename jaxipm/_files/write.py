@@ -3,8 +3,6 @@
 import bz2
 import gzip
 import os
-import re
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,13 +11,13 @@ import numpy as np
 import scipy.sparse
 
 from jaxipm._base.checks import is_traced
-from jaxipm._files import lp_format, mps_layout
+from jaxipm._files import placeholders
+from jaxipm._files.names import legal_names, lp_name, mps_name, unused
 from jaxipm._files.read import LPFile
 from jaxipm._operators.convert import to_scipy
 from jaxipm._problem.lp import INFINITY, LP, require_lp
 
 _PACKERS: dict[str, Callable[[bytes], bytes]] = {".gz": gzip.compress, ".bz2": bz2.compress}
-_LP_WORDS = {word for header in lp_format.SECTIONS for word in header.split()} | {"free"}
 _TERMS_PER_LINE = 4
 
 
@@ -44,7 +42,9 @@ def write(
     """Write a problem as free MPS or in CPLEX's LP format, by the ending of `path`.
 
     Every number keeps all its digits. A name that the format cannot hold is changed, with a
-    warning. The LP format has no row with two limits, so such a row becomes two.
+    warning. The LP format has no row with two limits, so such a row becomes two. Solvers
+    disagree on how a file states an `offset`, so it becomes the cost of a last variable that is
+    fixed at 1, which `read` turns back into the offset.
 
     Args:
         lp: an `LP`, or what `read` returned, whose names are then the default.
@@ -67,10 +67,15 @@ def write(
     suffix = (path.with_suffix("") if pack else path).suffix.lower()
     if suffix not in (".mps", ".lp"):
         raise ValueError(f"path must end in .mps or .lp, and then perhaps .gz or .bz2, not {path}.")
-    lines, legal = (_mps_lines, _mps_name) if suffix == ".mps" else (_lp_lines, _lp_name)
-    rows = _names("row_names", row_names, "r", lp.shape[0], legal)
-    columns = _names("column_names", column_names, "x", lp.shape[1], legal)
-    data = "\n".join([*lines(_numbers(lp), rows, columns), ""]).encode()
+    lines, legal = (_mps_lines, mps_name) if suffix == ".mps" else (_lp_lines, lp_name)
+    rows = legal_names("row_names", row_names, "r", lp.shape[0], legal)
+    columns = legal_names("column_names", column_names, "x", lp.shape[1], legal)
+    numbers, comments = _numbers(lp), []
+    if numbers.offset:
+        numbers = _with_constant_as_variable(numbers)
+        columns.append(unused("Constant", {*rows, *columns}))
+        comments.append(placeholders.VARIABLE_COMMENT.format(columns[-1]))
+    data = "\n".join([*lines(numbers, rows, columns, comments), ""]).encode()
     _replace(path, pack(data) if pack else data)
 
 
@@ -95,59 +100,26 @@ def _numbers(lp: LP) -> _Numbers:
     return _Numbers(c.tolist(), A, rows, bounds, float(lp.offset), lp.maximize)
 
 
-def _names(
-    argument: str, given: Sequence[str] | None, prefix: str, count: int, legal: Callable[[str], str]
-) -> list[str]:
-    if given is None:
-        return [f"{prefix}{k}" for k in range(count)]
-    if isinstance(given, str) or len(given) != count or not all(isinstance(v, str) for v in given):
-        raise ValueError(f"{argument} must be {count} strings.")
-    taken, used = set(given), set()
-    names = [v if legal(v) == v and not (v in used or used.add(v)) else "" for v in given]  # type: ignore[func-returns-value]
-    changed = [k for k, name in enumerate(names) if not name]
-    for k in changed:
-        names[k] = _unused(legal(given[k]), taken)
-    if changed:
-        warnings.warn(
-            f"{len(changed)} of {argument} are repeated or not allowed in this format. For "
-            f"instance, {given[changed[0]]!r} is written as {names[changed[0]]!r}.",
-            stacklevel=3,
-        )
-    return names
+def _with_constant_as_variable(lp: _Numbers) -> _Numbers:
+    """The same problem, in which the offset is the cost of a last variable that is fixed at 1."""
+    A = scipy.sparse.hstack([lp.A, scipy.sparse.csr_array((lp.A.shape[0], 1))], "csr")
+    return lp._replace(c=[*lp.c, lp.offset], A=A, bounds=[*lp.bounds, (1.0, 1.0)], offset=0.0)
 
 
-def _unused(name: str, taken: set[str]) -> str:
-    """`name`, or a name like it, which then counts as taken."""
-    while name in taken:
-        name = f"{name}_{len(taken)}"
-    taken.add(name)
-    return name
-
-
-def _mps_name(name: str) -> str:
-    name = "".join(c if c.isprintable() and not c.isspace() else "_" for c in name)
-    reserved = name.strip("'\"").upper() in mps_layout.KEYWORDS | {"MARKER", ""}
-    return "_" + name if reserved or name[0] in "*$" else name
-
-
-def _lp_name(name: str) -> str:
-    name = name.translate({ord("["): "(", ord("]"): ")"})
-    name = re.sub(r"[^\w!#$%&(),.?@{}~]", "_", name)[:240]
-    reserved = name.lower() in _LP_WORDS or re.match(r"$|[\d.]|inf|nan", name, re.I)
-    return "_" + name if reserved else name
-
-
-def _mps_lines(lp: _Numbers, rows: list[str], columns: list[str]) -> Iterator[str]:
+def _mps_lines(
+    lp: _Numbers, rows: list[str], columns: list[str], comments: list[str]
+) -> Iterator[str]:
     taken = {*rows, *columns}
-    cost, vector = _unused("cost", taken), _unused("set", taken)
+    cost, vector = unused("cost", taken), unused("set", taken)
     forms = [_mps_row(name, *limits) for name, limits in zip(rows, lp.row_limits, strict=True)]
+    yield from (f"* {comment}" for comment in comments)
     yield from ["NAME jaxipm", *(["OBJSENSE", " MAX"] if lp.maximize else []), "ROWS", f" N {cost}"]
     yield from (f" {kind} {name}" for name, (kind, _, _) in zip(rows, forms, strict=True))
     yield "COLUMNS"
     for name, price, entries in zip(columns, lp.c, _lines_of(lp.A.tocsc()), strict=True):
         yield f" {name} {cost} {price!r}"
         yield from (f" {name} {rows[i]} {value!r}" for i, value in entries)
-    yield from ["RHS", *([f" {vector} {cost} {-lp.offset!r}"] if lp.offset else [])]
+    yield "RHS"
     yield from (f" {vector} {name} {v!r}" for name, (_, v, _) in zip(rows, forms, strict=True) if v)
     yield "RANGES"
     yield from (f" {vector} {name} {v!r}" for name, (_, _, v) in zip(rows, forms, strict=True) if v)
@@ -176,17 +148,23 @@ def _mps_row(name: str, lower: float, upper: float) -> tuple[str, float, float]:
     return ("G", lower, upper - lower) if abs(lower) <= abs(upper) else ("L", upper, upper - lower)
 
 
-def _lp_lines(lp: _Numbers, rows: list[str], columns: list[str]) -> Iterator[str]:
+def _lp_lines(
+    lp: _Numbers, rows: list[str], columns: list[str], comments: list[str]
+) -> Iterator[str]:
     def total(entries: Any) -> str:
         terms = [f"{'-' if value < 0 else '+'} {abs(value)!r} {columns[j]}" for j, value in entries]
         parts = range(0, len(terms), _TERMS_PER_LINE)
         return "\n  ".join(" ".join(terms[k : k + _TERMS_PER_LINE]) for k in parts)
 
-    # The objective lists every variable, which fixes their order.
-    taken, constant = set(rows), f" {'-' if lp.offset < 0 else '+'} {abs(lp.offset)!r}"
+    taken = set(rows)
+    yield from (f"\\ {comment}" for comment in comments)
     yield "Maximize" if lp.maximize else "Minimize"
-    yield f" {_unused('cost', taken)}: {total(enumerate(lp.c))}{constant if lp.offset else ''}"
+    # The objective lists every variable, which fixes their order.
+    yield f" {unused('cost', taken)}: {total(enumerate(lp.c))}"
     yield "Subject To"
+    if not rows:
+        yield "\\ " + placeholders.ROW_COMMENT.format("empty")
+        yield f" empty: {total([(0, 0.0)])} >= 0.0"
     for name, (lower, upper), entries in zip(
         rows, lp.row_limits, _lines_of(lp.A.tocsr()), strict=True
     ):
@@ -198,7 +176,7 @@ def _lp_lines(lp: _Numbers, rows: list[str], columns: list[str]) -> Iterator[str
         else:
             yield f" {name}: {terms} <= {upper!r}"
             if lower > -np.inf:
-                yield f" {_unused(name + '_low', taken)}: {terms} >= {lower!r}"
+                yield f" {unused(name + '_low', taken)}: {terms} >= {lower!r}"
     yield "Bounds"
     for name, (lower, upper) in zip(columns, lp.bounds, strict=True):
         if (lower, upper) != (0, np.inf):

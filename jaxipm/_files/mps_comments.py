@@ -1,0 +1,42 @@
+"""What the comments of an MPS file tell about the program that wrote it."""
+
+import re
+
+import numpy as np
+
+from jaxipm._files.content import Content
+
+# GLPK opens every MPS file with these six comments.
+_GLPK_HEADER = ["Problem:", "Class:", "Rows:", "Columns:", "Non-zeros:", "Format:"]
+_PULP_MAXIMIZE = "*SENSE:Maximize"
+_OTHER_MAXIMIZE = re.compile(r"\*\s*(?:obj)?sense\s*[:=]?\s*max(?:imi[sz]e|imum)?\W*", re.I)
+# Under its comment PuLP 4 negates the costs, and PuLP 3 does not. Only their exponents tell
+# them apart: e0 and e-2 against e+00 and e-02.
+_NUMBER_OF_PULP_4 = re.compile(r"\.\d{12}e(?:\d+|-\d)\s")
+
+
+def is_by_glpk(header: list[tuple[int, str]]) -> bool:
+    """Whether the comments above the first section include the header that GLPK writes."""
+    labels = [label for _, comment in header for label in comment.lstrip("* \t").split()[:1]]
+    return any(labels[k : k + len(_GLPK_HEADER)] == _GLPK_HEADER for k in range(len(labels)))
+
+
+def obey_sense(content: Content, comments: list[tuple[int, str]], body: int, text: str) -> None:
+    """Maximise if PuLP's comment says so above line `body`, where the first section begins.
+
+    Any other comment that only says to maximise gets a warning, and changes nothing.
+    """
+    stated = [(line, c.strip()) for line, c in comments if _OTHER_MAXIMIZE.fullmatch(c)]
+    by_pulp = [line for line, comment in stated if comment == _PULP_MAXIMIZE and line < body]
+    if not by_pulp:
+        for line, comment in stated:
+            cause = f"{comment!r} is only a comment, so the objective is minimised. To maximise it"
+            content.note("sense", line, cause + ", add the line 'OBJSENSE MAX' above ROWS")
+        return
+    cause = "only this comment says to maximise. It is obeyed"
+    if _NUMBER_OF_PULP_4.search(text):
+        rows, columns, values, lines = content.entries
+        content.entries = rows, columns, np.where(rows < 0, -values, values), lines
+        cause += ", and the costs, which PuLP 4 writes negated, are turned back"
+    content.maximize = True
+    content.note("sense", by_pulp[0], cause)
