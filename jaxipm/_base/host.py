@@ -1,4 +1,4 @@
-"""Keeping known data in NumPy, where it stays known under `jit` and where nothing is compiled."""
+"""Work on concrete data in NumPy, which compiles nothing and keeps it concrete under `jit`."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from jax.sharding import NamedSharding
 
 
 def on_host(*trees: Any) -> bool:
-    """Whether every leaf has a known value, and lies on no mesh."""
+    """Whether every leaf is concrete, and none is placed on a device mesh."""
     return not any(
         isinstance(leaf, jax.core.Tracer) or (isinstance(leaf, Array) and _is_on_a_mesh(leaf))
         for leaf in jax.tree.leaves(trees)
@@ -21,13 +21,20 @@ def _is_on_a_mesh(array: Array) -> bool:
     return isinstance(array.sharding, NamedSharding) or len(array.sharding.device_set) > 1
 
 
+def is_readable(leaf: Any) -> bool:
+    """Whether `leaf` is an array whose entries this process can copy to NumPy now."""
+    if isinstance(leaf, jax.core.Tracer) or not isinstance(leaf, Array):
+        return isinstance(leaf, np.ndarray)
+    return not leaf.is_deleted() and (leaf.is_fully_addressable or leaf.is_fully_replicated)
+
+
 def numpy_for(*trees: Any) -> Any:
-    """NumPy if it can take all of these, and otherwise `jax.numpy`."""
+    """The module to compute with: NumPy if all leaves are `on_host`, and otherwise `jax.numpy`."""
     return np if on_host(trees) else jnp
 
 
 def to_device(array: Any, dtype: Any = None) -> Array:
-    """A JAX array whose value stays known, even while a function is being traced."""
+    """`array` as a JAX array. A concrete one stays concrete, even while a function is traced."""
     if isinstance(array, Array):
         if dtype is None or (array.dtype == dtype and not jax.typeof(array).weak_type):
             return array

@@ -22,12 +22,12 @@ from jaxipm._linear.cholesky import Cholesky
 from jaxipm._linear.plain_cg import PlainCG
 from jaxipm._linear.sketched import Sketched
 from jaxipm._linear.sparse_cholesky import SparseCholesky
-from jaxipm._operators.claims import Claim, Hint, Seal
+from jaxipm._operators.claims import Claim, Seal
 from jaxipm._operators.dense import Dense
 from jaxipm._operators.matrix_free import MatrixFree, Product, Products, Program
 from jaxipm._operators.signed_pair import SignedPair
 from jaxipm._operators.sparse import Sparse
-from jaxipm._problem.lp import LP
+from jaxipm._problem.lp import LP, Form
 from jaxipm._problem.solution import Certificate, Solution, Stats, StepInfo
 from jaxipm._symbolic.pattern import Pattern
 
@@ -47,12 +47,13 @@ def _encode(value: Any) -> Any:
             return value
         case np.generic():
             return value.item()
+        case Form():
+            # The last tag holds the place of `nonzeros`, which a stored program does not need.
+            return ["tuple", value.maximize, value.equalities, ["hint"]]
         case tuple():
             return ["tuple", *map(_encode, value)]
         case np.dtype():
             return ["dtype", value.name]
-        case Hint():
-            return ["hint"]
         case Claim():
             return ["claim", _encode(value.size), _encode(value.pattern)]
         case Pattern():
@@ -83,17 +84,19 @@ def _decode(value: Any) -> Any:
     builders: dict[str, Any] = _OPTIONS | {
         "tuple": lambda *items: items,
         "dtype": np.dtype,
-        "hint": Hint,
+        "hint": lambda: None,
         "claim": functools.partial(Claim, sealed=True),
         "pattern": Pattern,
         "program": functools.partial(Program, jaxpr=None),
-        "function": _function,
+        "function": _required_function,
     }
-    if (built := builders[value[0]](*map(_decode, value[1:]))) is None:
-        raise ValueError(
-            f"This was exported with the function {'.'.join(value[1:])}. Import it first."
-        )
-    return built
+    return builders[value[0]](*map(_decode, value[1:]))
+
+
+def _required_function(module: str, name: str) -> Any:
+    if (found := _function(module, name)) is None:
+        raise ValueError(f"This was exported with the function {module}.{name}. Import it first.")
+    return found
 
 
 def _function(module: str, name: str) -> Any:

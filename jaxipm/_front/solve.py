@@ -123,7 +123,7 @@ def solve_with(lp: LP, options: Options, tight: bool = False) -> Solution:
                 lp, picked = rebuilt(lp, A=picked), None
         if picked is not None or not isinstance(solver, SparseCholesky):
             require_size(lp, options.size_limit)
-        lp = rebuilt(lp, A=without_pattern(lp.A))
+        lp = rebuilt(lp, A=without_pattern(lp.A, pattern if working_set else None))
         if is_eager and eager.suits_the_host(settings, lp):
             return eager.solve_on_host(settings, lp, weights, inputs)
         return _compiled(settings, lp, weights, inputs, picked)
@@ -149,8 +149,8 @@ def _choices(lp: LP, options: Options) -> tuple[LinearSolver, Pattern | None, Wo
     asked = options.linear_solver
     if not isinstance(asked, SparseCholesky | None):
         return asked, None, None
-    if isinstance(lp.A, Array) and (is_traced(lp.A) or (asked is None and not lp._hint.pattern)):
-        pattern = lp._hint.fitting(lp.shape)
+    if isinstance(lp.A, Array) and (is_traced(lp.A) or (asked is None and not lp._nonzeros)):
+        pattern = lp._nonzeros if lp._nonzeros and lp._nonzeros.shape == lp.shape else None
     else:
         pattern = known_pattern(lp.A)
     if asked is not None:

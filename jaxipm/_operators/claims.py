@@ -1,56 +1,29 @@
-"""How a pattern travels in the structure of a pytree, so that it stays known through `jit`.
+"""How the pattern of a sparse matrix is stored in a treedef, so that it stays known under `jit`.
 
-The structure decides two things: whether `jit` may reuse a program, and whether `jax.tree.map` may
-combine two trees. Problems with different patterns need different programs, but must still stack.
+JAX compares the static data of pytrees for two purposes, which need opposite answers here. `jit`
+must see two patterns as different, because each needs its own sparse factor. `jax.tree.map` must
+see them as equal, so that problems with different patterns can be stacked. No ordinary equality
+does both, so a `Claim` works out which of the two is asking.
+
+No answer depends on this. The index arrays define the matrix, and `Sparse` checks a claimed
+pattern against them before it is used.
 """
 
 from typing import Any
 
 import jax
-import numpy as np
 
-from jaxipm._base.host import on_host
 from jaxipm._symbolic.pattern import Pattern
 
 
-class Hint:
-    """Where a dense array had its nonzeros when its LP was built, if it was mostly zero.
-
-    Training may fill in the zeros, so a solve checks the hint when it runs. Any program is then
-    right for any hint, and all hints are equal.
-    """
-
-    def __init__(self, pattern: Pattern | None = None) -> None:
-        self.pattern = pattern
-
-    @classmethod
-    def of(cls, A: Any) -> "Hint":
-        """Look at `A`, if it is a known array."""
-        known = isinstance(A, jax.Array) and on_host(A)
-        return cls(
-            pattern_of(A) if known and 2 * np.count_nonzero(np.asarray(A)) < A.size else None
-        )
-
-    def fitting(self, shape: tuple[int, int]) -> Pattern | None:
-        """The pattern, unless the array has since been given another shape."""
-        return self.pattern if self.pattern is not None and self.pattern.shape == shape else None
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Hint)
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __repr__(self) -> str:
-        return f"Hint({self.pattern})"
-
-
 class Claim:
-    """The shape of a sparse matrix, and its pattern if that is known.
+    """The static data of a sparse matrix: its shape, and its pattern if that is known.
 
-    `jit` compares whole structures, and for it two patterns differ. `jax.tree.map` compares a node
-    before it visits the children, one of which is the node's `Seal`. So an unsealed claim belongs
-    to a tree that is being combined with another. That is allowed, and the result has no pattern.
+    `jit` compares trees that are fully flattened. `jax.tree.map` compares a node of its second tree
+    before it flattens that node's children, one of which is a `Seal`. A claim that is not yet
+    sealed therefore belongs to a tree that is being combined with another. It then equals any claim
+    of the same shape. If the patterns differ, both claims are marked as disputed, and the combined
+    matrix is built without a pattern.
     """
 
     def __init__(self, size: tuple[int, int], pattern: Pattern | None, sealed: bool) -> None:
@@ -74,7 +47,7 @@ class Claim:
 
 @jax.tree_util.register_pytree_node_class
 class Seal:
-    """A child with no leaves, which marks its parent's claim as visited."""
+    """A child node with no leaves. Flattening it marks its parent's claim as sealed."""
 
     def __init__(self, claim: Claim | None = None) -> None:
         self.claim = claim
@@ -89,9 +62,3 @@ class Seal:
     def tree_unflatten(cls, *_: Any) -> "Seal":
         """Pytree protocol."""
         return cls()
-
-
-def pattern_of(array: Any) -> Pattern:
-    """The nonzeros of a known (m, n) array."""
-    rows, cols = np.nonzero(np.asarray(array))
-    return Pattern(rows, cols, array.shape)

@@ -145,7 +145,8 @@ def _stacked_rmatvec(y: Array, *blocks: Operator) -> Array:
 
 def _entries(A: Operator) -> tuple[Any, Any]:
     if isinstance(A, Sparse):
-        return A.values, A.positions
+        values, rows, cols = A.entries()
+        return values, (rows, cols)
     if on_host(A):
         array = np.asarray(A.todense())
         return array[array != 0], np.nonzero(array)

@@ -7,9 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxipm._base.checks import is_traced
 from jaxipm._base.host import on_host, to_device
-from jaxipm._operators.claims import pattern_of
 from jaxipm._operators.convert import Matrix
 from jaxipm._operators.dense import Dense
 from jaxipm._operators.planned import WithPlan
@@ -27,8 +25,16 @@ def known_pattern(A: Any) -> Pattern | None:
     if isinstance(A, SignedPair | Dense):
         return known_pattern(A.distinct if isinstance(A, SignedPair) else A.array)
     if isinstance(A, Sparse):
-        return A.pattern or (None if is_traced(A.positions) else Pattern(*A.positions, A.size))
-    return pattern_of(A) if isinstance(A, jax.Array) and on_host(A) else None
+        return A.known_pattern()
+    return Pattern.of_nonzeros(A) if isinstance(A, jax.Array) and on_host(A) else None
+
+
+def pattern_if_mostly_zero(A: Matrix) -> Pattern | None:
+    """The pattern of a concrete dense array, if more than half of its entries are zero."""
+    is_concrete = isinstance(A, jax.Array) and A.ndim == 2 and on_host(A)
+    if is_concrete and 2 * np.count_nonzero(np.asarray(A)) < A.shape[0] * A.shape[1]:
+        return Pattern.of_nonzeros(A)
+    return None
 
 
 def survey_of(A: Matrix, pattern: Pattern) -> Survey:
@@ -37,7 +43,7 @@ def survey_of(A: Matrix, pattern: Pattern) -> Survey:
 
 
 def with_plan(A: Matrix, pattern: Pattern | None = None) -> Matrix:
-    """A with the tables for a sparse factor. Entries outside a given `pattern` are dropped."""
+    """A with the tables for a sparse factor. A dense A loses its entries outside `pattern`."""
     pattern = pattern or known_pattern(A)
     if pattern is None:
         raise ValueError(
@@ -48,7 +54,7 @@ def with_plan(A: Matrix, pattern: Pattern | None = None) -> Matrix:
     require_fit(survey_of(A, pattern))
     core = A.distinct if isinstance(A, SignedPair) else A
     if isinstance(core, Sparse):
-        values = core.values
+        values = core.values_for(pattern)
     else:
         array: Any = core.array if isinstance(core, Dense) else core
         values = to_device(
@@ -60,11 +66,19 @@ def with_plan(A: Matrix, pattern: Pattern | None = None) -> Matrix:
     return dataclasses.replace(A, distinct=planned) if isinstance(A, SignedPair) else planned
 
 
-def without_pattern(A: Matrix) -> Matrix:
-    """A, with no pattern in its structure. One program then serves every pattern."""
+def without_pattern(A: Matrix, assumed: Pattern | None = None) -> Matrix:
+    """A with no pattern in its treedef, so that one compiled program serves every pattern.
+
+    If the program relies on a pattern all the same, pass that as `assumed`. A sparse A is then NaN
+    unless its indices agree with it.
+    """
     if isinstance(A, SignedPair):
-        return dataclasses.replace(A, distinct=without_pattern(A.distinct))  # type: ignore[arg-type]
-    return dataclasses.replace(A, pattern=None) if isinstance(A, Sparse) else A
+        distinct: Any = without_pattern(A.distinct, assumed)
+        return dataclasses.replace(A, distinct=distinct)
+    if not isinstance(A, Sparse):
+        return A
+    values = A.values if assumed is None else A.values_for(assumed)
+    return dataclasses.replace(A, values=values, claimed=None)
 
 
 def require_fit(found: Survey) -> None:
@@ -82,5 +96,5 @@ def require_fit(found: Survey) -> None:
 
 @functools.lru_cache(CACHED)
 def _plan_on_device(pattern: Pattern, may_transpose: bool) -> Plan:
-    """Not for use under a mesh, to which the arrays would be tied."""
+    """The plan as JAX arrays. Do not call this under a mesh, which the cached arrays would keep."""
     return jax.tree.map(to_device, plan(pattern, may_transpose))

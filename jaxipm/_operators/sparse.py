@@ -1,6 +1,7 @@
-"""A matrix stored as a list of entries. No shape depends on where they are."""
+"""A sparse matrix in coordinate form. Its array shapes depend only on the number of entries."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxipm._base.checks import is_traced
-from jaxipm._base.host import to_device
+from jaxipm._base.host import is_readable, to_device
 from jaxipm._operators.base import Operator, term_ranges
 from jaxipm._operators.claims import Claim, Seal
 from jaxipm._operators.dense import Dense
@@ -17,11 +18,10 @@ from jaxipm._operators.sparse_gram import sparse_gram
 from jaxipm._symbolic.pattern import Pattern
 from jaxipm._xla.indexing import UNCHECKED
 
-# An indexed entry costs about eight dense ones, in products and in the Gram matrix alike.
+# Dense storage is faster above this density, since an indexed entry costs about eight dense ones.
 _DENSE_ABOVE = 1 / 8
-# Below this many cells a dense matrix wins whatever its density.
+# Dense storage is faster at any density if m * n is at most this.
 _SMALL = 4096
-
 
 _LEAVES = ("values", "rows", "cols", "by_column", "by_row")
 
@@ -29,9 +29,13 @@ _LEAVES = ("values", "rows", "cols", "by_column", "by_row")
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sparse(Operator):
-    """The sum of `values[e]` placed at `(rows[e], cols[e])`. Every field is (nnz,).
+    """The sum of `values[e]` placed at `(rows[e], cols[e])`. Every array is (nnz,).
 
     `by_column` lists the entries column by column, longest column first, and `by_row` likewise.
+
+    `claimed` is a static copy of `rows` and `cols`, which stays known when they are traced. Tools
+    that replace the leaves of a pytree leave it out of date, so it is never trusted: `pattern`
+    checks it against concrete indices, and `values_for` checks it against traced ones.
     """
 
     values: Array
@@ -40,7 +44,7 @@ class Sparse(Operator):
     by_column: Array
     by_row: Array
     size: tuple[int, int]
-    pattern: Pattern | None = None  # `rows` and `cols` again, if they were known
+    claimed: Pattern | None = None
 
     @classmethod
     def from_entries(cls, values: Array, rows: Any, cols: Any, shape: tuple[int, int]) -> "Sparse":
@@ -67,17 +71,63 @@ class Sparse(Operator):
     def tree_unflatten(cls, claim: Claim, children: Any) -> "Sparse":
         """Pytree protocol."""
         values, rows, cols, by_column, by_row, _ = children
-        pattern = None if claim.disputed else claim.pattern
-        return cls(values, rows, cols, by_column, by_row, claim.size, pattern)
+        claimed = None if claim.disputed else claim.pattern
+        return cls(values, rows, cols, by_column, by_row, claim.size, claimed)
+
+    @functools.cached_property
+    def pattern(self) -> Pattern | None:
+        """The claimed pattern, corrected if the indices are concrete and contradict it.
+
+        A batch whose members have different indices has no pattern.
+        """
+        indices = self.rows, self.cols, self.by_column
+        if self.claimed is None or not all(map(_is_index_array, indices)):
+            return self.claimed
+        rows, cols = self.positions
+        if self.claimed.matches(rows, cols):
+            return self.claimed
+        # A tree of placeholders, such as zeros, must keep the structure of the tree it came from.
+        by_column = jax.device_get(self.by_column)
+        is_permutation = np.all(np.sort(by_column) == np.arange(by_column.shape[-1]))
+        if not (is_permutation and rows.shape == cols.shape == by_column.shape and rows.size):
+            return self.claimed
+        first = (0,) * (rows.ndim - 1)
+        found = Pattern(rows[first], cols[first], self.size)
+        return found if found.matches(rows, cols) else None
 
     @property
     def positions(self) -> tuple[Any, Any]:
-        """(rows, cols), as NumPy arrays if they are known."""
-        if self.pattern is not None:
-            return self.pattern.rows, self.pattern.cols
-        if is_traced(self.rows, self.cols):
-            return self.rows, self.cols
-        return np.asarray(self.rows), np.asarray(self.cols)
+        """(rows, cols), as NumPy arrays if they are concrete."""
+        indices = self.rows, self.cols
+        return jax.device_get(indices) if all(map(is_readable, indices)) else indices
+
+    def known_pattern(self) -> Pattern | None:
+        """The pattern of the indices if they are concrete, and otherwise the claimed one.
+
+        The values that go with it must come from `values_for`.
+        """
+        (rows, cols), pattern = self.positions, self.pattern
+        if is_readable(rows) and is_readable(cols):
+            fits = pattern is not None and pattern.matches(rows, cols)
+            return pattern if fits else Pattern(rows, cols, self.size)
+        return pattern if pattern is not None and pattern.rows.shape == rows.shape else None
+
+    def values_for(self, pattern: Pattern) -> Array:
+        """The (nnz,) values, or NaN if the indices differ from `pattern` when the program runs.
+
+        A solve reports a NaN in its matrix as `INVALID_INPUT`.
+        """
+        rows, cols = self.positions
+        if is_readable(rows) and is_readable(cols) and pattern.matches(rows, cols):
+            return self.values
+        agree = jnp.all((rows == pattern.rows) & (cols == pattern.cols))
+        return jnp.where(agree, self.values, np.nan)
+
+    def entries(self) -> tuple[Array, Any, Any]:
+        """The (nnz,) values, rows and columns. The indices are NumPy arrays if they are known."""
+        if (pattern := self.known_pattern()) is None:
+            return self.values, self.rows, self.cols
+        return self.values_for(pattern), pattern.rows, pattern.cols
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -128,3 +178,8 @@ class Sparse(Operator):
 
     def todense(self) -> Array:
         return jnp.zeros(self.size, self.dtype).at[self.rows, self.cols].add(self.values)
+
+
+def _is_index_array(leaf: Any) -> bool:
+    """Whether a leaf holds concrete integers. JAX also builds trees of tangents and of shapes."""
+    return is_readable(leaf) and leaf.ndim > 0 and jnp.issubdtype(leaf.dtype, jnp.integer)

@@ -1,6 +1,6 @@
 """The problem: its data, checked and converted."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,36 @@ from jax import Array
 
 from jaxipm._base.checks import as_numbers, seen_anywhere
 from jaxipm._base.host import numpy_for, to_device
-from jaxipm._operators.claims import Hint
 from jaxipm._operators.convert import Matrix, as_floats, as_matrix, float_type
+from jaxipm._operators.patterns import pattern_if_mostly_zero
+from jaxipm._symbolic.pattern import Pattern
 
 # A limit of this size or more stands for infinity, as in MPS files and other solvers.
 INFINITY = 1e20
 
 _LEAVES = ("c", "A", "row_lower", "_row_upper", "lower", "upper", "offset")
+
+
+class Form(NamedTuple):
+    """The static data of an LP.
+
+    `nonzeros` is where a mostly zero dense A had its entries when the LP was built. It is left out
+    of comparisons, so dense problems of one shape share a treedef wherever their zeros are. That is
+    safe because a solve checks it at run time, and uses the dense factor if it no longer holds.
+    """
+
+    maximize: bool
+    equalities: bool
+    nonzeros: Pattern | None = None
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Form) and self[:2] == other[:2]
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash(self[:2])
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -50,9 +73,9 @@ class LP:
     maximize: bool
     # Every row is an equality, and `row_lower` is the one leaf that holds both of its limits.
     _equalities: bool
-    _hint: Hint
+    _nonzeros: Pattern | None  # See `Form`.
 
-    __slots__ = (*_LEAVES, "maximize", "_equalities", "_hint")
+    __slots__ = (*_LEAVES, "maximize", "_equalities", "_nonzeros")
 
     def __init__(
         self,
@@ -83,7 +106,7 @@ class LP:
             as_limit("upper", upper, n, np.inf, dtype),
             offset,
         )
-        self._fill(leaves, bool(maximize), False, Hint.of(A))
+        self._fill(leaves, bool(maximize), False, pattern_if_mostly_zero(A))
 
     @classmethod
     def standard(cls, A: Any, b: Any, c: Any) -> "LP":
@@ -121,16 +144,16 @@ class LP:
             raise ValueError(f"An LP has no field {unknown[0]!r}. It has {', '.join(names)}.")
         new = LP(**{name: getattr(self, name) for name in names} | changes)
         if "A" not in changes:
-            new = rebuilt(new, _hint=self._hint)
+            new = rebuilt(new, _nonzeros=self._nonzeros)
         keeps_rows = not changes.keys() & {"row_lower", "row_upper"}
         return with_equalities(new) if self._equalities and keeps_rows else new
 
-    def tree_flatten_with_keys(self) -> tuple[list, tuple[bool, bool, Hint]]:
+    def tree_flatten_with_keys(self) -> tuple[list, Form]:
         """Pytree protocol."""
         leaves = [
             (jax.tree_util.GetAttrKey(name.lstrip("_")), getattr(self, name)) for name in _LEAVES
         ]
-        return leaves, (self.maximize, self._equalities, self._hint)
+        return leaves, Form(self.maximize, self._equalities, self._nonzeros)
 
     @classmethod
     def tree_unflatten(cls, flags: tuple, leaves: Any) -> "LP":
@@ -140,9 +163,9 @@ class LP:
         return lp
 
     def _fill(
-        self, leaves: Any, maximize: bool, equalities: bool, hint: Hint | None = None
+        self, leaves: Any, maximize: bool, equalities: bool, nonzeros: Pattern | None = None
     ) -> None:
-        values = *leaves, maximize, equalities, hint or Hint()
+        values = *leaves, maximize, equalities, nonzeros
         for name, value in zip(self.__slots__, values, strict=True):
             object.__setattr__(self, name, value)
 

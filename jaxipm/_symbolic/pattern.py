@@ -17,6 +17,19 @@ class Pattern:
         )
         self._digest = hashlib.blake2b(content, digest_size=16).digest()
 
+    @classmethod
+    def of_nonzeros(cls, array: Any) -> "Pattern":
+        """The pattern of the nonzero entries of a concrete (m, n) array."""
+        rows, cols = np.nonzero(np.asarray(array))
+        return cls(rows, cols, array.shape)
+
+    def matches(self, rows: np.ndarray, cols: np.ndarray) -> bool:
+        """Whether (nnz,) indices, or all members of a (..., nnz) batch, list these positions."""
+        return all(
+            given.shape[-1:] == own.shape and bool(np.all(given == own))
+            for given, own in ((rows, self.rows), (cols, self.cols))
+        )
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Pattern) and self._digest == other._digest
 
