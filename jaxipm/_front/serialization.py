@@ -24,7 +24,8 @@ from jaxipm._linear.sketched import Sketched
 from jaxipm._linear.sparse_cholesky import SparseCholesky
 from jaxipm._operators.claims import Claim, Seal
 from jaxipm._operators.dense import Dense
-from jaxipm._operators.matrix_free import MatrixFree, Product, Products, Program
+from jaxipm._operators.matrix_free import MatrixFree, Product, Products
+from jaxipm._operators.programs import Program, Source
 from jaxipm._operators.signed_pair import SignedPair
 from jaxipm._operators.sparse import Sparse
 from jaxipm._problem.lp import LP, Form
@@ -64,6 +65,10 @@ def _encode(value: Any) -> Any:
                     for v in (value.rows.tolist(), value.cols.tolist(), value.shape)
                 ),
             ]
+        case Source():
+            return _encode(value.function)
+        case Program(source=None):
+            raise _unnamed("a function of this MatrixFree")
         case Program():
             return ["program", _encode(value.source), _encode(value.signature)]
         case _ if type(value) in _OPTIONS.values():
@@ -71,11 +76,15 @@ def _encode(value: Any) -> Any:
             return [type(value).__name__, *map(_encode, fields)]
     name = getattr(value, "__module__", ""), getattr(value, "__qualname__", "")
     if _function(*name) is not value:
-        raise ValueError(
-            f"Cannot serialize {value!r}, since it has no name to be found by. Define it at the "
-            "top level of a module, or close over it in the exported function."
-        )
+        raise _unnamed(repr(value))
     return ["function", *name]
+
+
+def _unnamed(function: str) -> ValueError:
+    return ValueError(
+        f"Cannot serialize {function}, since it has no name to be found by. Define it at the "
+        "top level of a module, or close over it in the exported function."
+    )
 
 
 def _decode(value: Any) -> Any:
@@ -87,7 +96,7 @@ def _decode(value: Any) -> Any:
         "hint": lambda: None,
         "claim": functools.partial(Claim, sealed=True),
         "pattern": Pattern,
-        "program": functools.partial(Program, jaxpr=None),
+        "program": Program,
         "function": _required_function,
     }
     return builders[value[0]](*map(_decode, value[1:]))

@@ -12,23 +12,27 @@ from jax import Array
 from jaxipm._base.checks import require_count
 from jaxipm._base.records import record, static
 from jaxipm._operators.base import Operator
+from jaxipm._operators.programs import Program, Source, is_key
 
-# Random probes per norm estimate. Norms only set units, so a factor of two is no harm.
+# Random vectors per estimate of a norm. Norms only set scaling factors, so a rough one will do.
 _PROBES = 8
 # The number of sign vectors behind a lower bound on abs(A) @ v.
 _SIGN_VECTORS = 4
 
 
-@record
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, eq=False)
 class MatrixFree:
     """A constraint matrix given by two linear JAX functions.
+
+    The functions are traced each time an `LP` is built, so the `LP` holds the values that they use
+    at that moment. A solve compiles again only if their operations or Python constants differ.
 
     Args:
         matvec: `matvec(x, *args)` is `A @ x`, from (n,) to (m,).
         rmatvec: `rmatvec(y, *args)` is `A.T @ y`, from (m,) to (n,).
         shape: (m, n).
-        args: arrays that both functions take. New values here compile nothing, whereas a new
-            pair of functions does, as with `jax.jit`.
+        args: pytrees of arrays, which both functions take. They may hold PRNG keys.
 
     Example:
         >>> total = jaxipm.MatrixFree(
@@ -39,19 +43,29 @@ class MatrixFree:
         [0. 1. 0.]
     """
 
-    matvec: Callable[..., Array] = static()
-    rmatvec: Callable[..., Array] = static()
-    shape: tuple[int, int] = static()
+    matvec: Callable[..., Array]
+    rmatvec: Callable[..., Array]
+    shape: tuple[int, int]
     args: tuple = ()
 
+    def tree_flatten_with_keys(self) -> tuple[list, tuple]:
+        """Pytree protocol."""
+        fixed = Source.of(self.matvec), Source.of(self.rmatvec), self.shape
+        return [(jax.tree_util.GetAttrKey("args"), self.args)], fixed
 
-@dataclasses.dataclass(frozen=True)
-class Program:
-    """A traced function whose arrays are arguments. Equal sources share their compiled solves."""
+    @classmethod
+    def tree_unflatten(cls, fixed: tuple, children: Any) -> "MatrixFree":
+        """Pytree protocol. `jax.export` passes the bare functions, in place of their `Source`."""
+        matvec, rmatvec = (f.function if isinstance(f, Source) else f for f in fixed[:2])
+        return cls(matvec, rmatvec, fixed[2], *children)
 
-    source: Callable
-    signature: Any
-    jaxpr: Any = dataclasses.field(compare=False)
+
+@record
+class KeyData:
+    """PRNG keys as their integer data, so that arithmetic can be mapped over every leaf."""
+
+    data: Array
+    impl: Any = static()
 
 
 @record
@@ -62,8 +76,16 @@ class Product:
     program: Program = static()
 
     def __call__(self, v: Array, args: tuple) -> Array:
-        inputs = jax.tree.leaves((v, args))
-        return jax.core.eval_jaxpr(self.program.jaxpr, self.closed_over, *inputs)[0]
+        closed_over, args = jax.tree.map(
+            lambda x: jax.random.wrap_key_data(x.data, impl=x.impl) if _is_key_data(x) else x,
+            (self.closed_over, args),
+            is_leaf=_is_key_data,
+        )
+        return self.program(closed_over, v, args)
+
+
+def _is_key_data(node: Any) -> bool:
+    return isinstance(node, KeyData)
 
 
 @record
@@ -85,24 +107,25 @@ class Products(Operator):
         for size in A.shape:
             require_count(f"each entry of {name}.shape", size)
         m, n = map(int, A.shape)
-        args = jax.tree.map(jnp.asarray, tuple(A.args))
+        try:
+            args = jax.tree.map(jnp.asarray, tuple(A.args))
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{name}.args must be a tuple that holds only arrays. Let the functions close "
+                f"over anything else. {error}"
+            ) from error
 
         def product(label: str, function: Callable, size_in: int, size_out: int) -> Product:
             try:
-                # A plain `@` in the function would run in bfloat16 on a TPU.
-                with jax.default_matmul_precision("highest"):
-                    traced = jax.make_jaxpr(lambda v, args: jnp.asarray(function(v, *args), dtype))(
-                        jax.ShapeDtypeStruct((size_in,), dtype), args
-                    )
+                vector = jax.ShapeDtypeStruct((size_in,), dtype)
+                program, closed_over = Program.trace(function, vector, args)
             except (TypeError, ValueError) as error:
                 raise ValueError(
                     f"{name}.{label} must be a JAX function of a ({size_in},) vector: {error}"
                 ) from error
-            if (shape := traced.out_avals[0].shape) != (size_out,):
+            if (shape := program.jaxpr.out_avals[0].shape) != (size_out,):
                 raise ValueError(f"{name}.{label} must return shape ({size_out},), not {shape}.")
-            signature = tuple((v.shape, str(v.dtype), v.weak_type) for v in traced.in_avals)
-            program = Program(function, signature, traced.jaxpr)
-            return Product([jnp.asarray(const) for const in traced.consts], program)
+            return Product(closed_over, program)
 
         forward, backward = product("matvec", A.matvec, n, m), product("rmatvec", A.rmatvec, m, n)
         return cls(forward, backward, args, (m, n), jnp.dtype(dtype))
@@ -118,7 +141,8 @@ class Products(Operator):
     def matvec(self, x: Array) -> Array:
         if not self.squares:
             return self.forward(x, self.args)
-        # E (A (sqrt(x) g))^2 = A^2 x for standard normal g. Fixed probes keep the solve pure.
+        # For standard normal g, the mean of (A @ (sqrt(x) * g))**2 is A**2 @ x. The key is fixed,
+        # so that the solve stays deterministic.
         probes = jax.random.normal(jax.random.key(0), (_PROBES, x.shape[0]), self.dtype)
         images = jax.vmap(lambda g: self.forward(jnp.sqrt(x) * g, self.args))(probes)
         return jnp.mean(images**2, axis=0)
@@ -134,6 +158,12 @@ class Products(Operator):
 
     def squared(self) -> "Products":
         return dataclasses.replace(self, squares=True)
+
+    def prepared(self) -> "Products":
+        return jax.tree.map(
+            lambda v: KeyData(jax.random.key_data(v), jax.random.key_impl(v)) if is_key(v) else v,
+            self,
+        )
 
     def absolute(self) -> "AbsoluteLowerBound":
         """A stand-in for abs(A), whose products with a nonnegative vector are never too large."""
