@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from jax.experimental.sparse import BCOO
 
 import jaxipm
 from benchmarks.families import grid_path
@@ -63,8 +64,11 @@ def test_every_public_pytree_is_serialized():
     found = round_trip(lambda trees: trees, trees).call(trees)
     assert jax.tree.structure(found) == jax.tree.structure(trees)
     chex.assert_trees_all_equal(jax.tree.leaves(found), jax.tree.leaves(trees))
-    with pytest.raises(ValueError, match="top level of a module"):
-        round_trip(lambda *args: 1, jaxipm.MatrixFree(lambda x: x, total, (1, 1)))
+    np.testing.assert_array_equal(found[2].A @ np.arange(3), [3])
+    unnamed = jaxipm.MatrixFree(lambda x: x, total, (1, 1))
+    for tree in (unnamed, LP.standard(unnamed, [1], [1])):
+        with pytest.raises(ValueError, match="top level of a module"):
+            round_trip(lambda *args: 1, tree)
 
 
 def test_a_good_solve_raises_nothing_while_debugging():
@@ -79,6 +83,34 @@ def test_a_good_solve_raises_nothing_while_debugging():
         state, _ = method.step(LP(*data), method.init(LP(*data)))
     assert_optimal(LP(*data), solution)
     assert result.fun == pytest.approx(-7) and np.isfinite(gradient).all() and state.mu > 0
+
+
+def test_solves_pass_a_transfer_guard():
+    A, b, c = jax.device_put((np.array([[1.0, 2, 0], [0, 0, 1]]), np.ones(2), np.ones(3)))
+    padded = BCOO.fromdense(A, nse=5)
+    with jax.transfer_guard("disallow"):
+        solution = jaxipm.solve(LP.standard(padded, b, c))
+        result = jaxipm.linprog(c, A_eq=padded, b_eq=b)
+        with pytest.raises(jax.errors.JaxRuntimeError, match="Disallowed"):
+            jnp.sin(np.ones(3))
+    assert solution.objective == pytest.approx(1.5) and result.fun == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize("kind", [slow("dense"), slow("sparse"), "matrix-free"])
+def test_no_tracer_leaks(kind):
+    indices = jnp.array([[0, 0], [0, 1], [0, 2]])
+
+    def cost(row):
+        A = {
+            "dense": row[None],
+            "sparse": BCOO((row, indices), shape=(1, 3)),
+            "matrix-free": jaxipm.MatrixFree(lambda x: row[None] @ x, lambda y: y * row, (1, 3)),
+        }[kind]
+        solver = jaxipm.SparseCholesky() if kind == "sparse" else None
+        return jaxipm.linprog([3, 2, 4], A_eq=A, b_eq=[1], linear_solver=solver).fun
+
+    with jax.checking_leaks():
+        assert jax.eval_shape(jax.grad(cost), jnp.ones(3)).shape == (3,)
 
 
 def test_a_matrix_free_product_is_at_full_precision():

@@ -1,15 +1,17 @@
 """Sparse, paired and matrix-free matrices."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from jax.experimental.sparse import BCOO
+from jax.experimental.sparse import BCOO, BCSR
 
 import jaxipm
 from jaxipm import LP
-from jaxipm._operators.convert import as_matrix, as_operator
+from jaxipm._operators.convert import as_matrix, as_operator, to_scipy
 from jaxipm._operators.dense import Dense
 from jaxipm._operators.signed_pair import SignedPair
 from tests.support import KEY, assert_optimal, member, planted
@@ -96,6 +98,36 @@ def test_signed_pair(store):
     np.testing.assert_allclose(A, written_out)
     np.testing.assert_allclose(A.T, written_out.T)
     np.testing.assert_allclose(A @ np.arange(9.0), written_out @ np.arange(9.0))
+
+
+def padded_bcsr(A):
+    return BCSR.fromdense(A, nse=np.count_nonzero(A) + 3)
+
+
+def with_odd_indices(_):
+    """Indices that count from the end, and padding on either side of the matrix."""
+    indices = jnp.array([[0, -1], [-4, 0], [-1, -2], [-5, 0], [1, -7], [4, 1], [2, 6]], np.int8)
+    return BCOO((jnp.arange(1.0, 8), indices), shape=(4, 6))
+
+
+def with_shared_indices(A):
+    return BCOO((jnp.asarray(A[:, :2]), jnp.array([[[4], [1]]])), shape=A.shape)
+
+
+LAYOUTS = {
+    f"{batch} batch, {dense} dense": functools.partial(BCOO.fromdense, n_batch=batch, n_dense=dense)
+    for batch, dense in [(0, 0), (1, 0), (0, 1), (1, 1), (2, 0), (0, 2)]
+} | {f.__name__: f for f in (padded_bcsr, with_odd_indices, with_shared_indices)}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_jax_sparse_layouts_keep_their_entries_and_their_pattern(layout):
+    random = np.random.default_rng(2)
+    A = LAYOUTS[layout](random.normal(size=(4, 6)) * (random.random((4, 6)) < 0.4))
+    closed_over, passed = jax.jit(lambda B: [as_matrix("A", v, float) for v in (A, B)])(A)
+    assert closed_over.pattern is not None and passed.pattern is None
+    for found in (closed_over, passed):
+        np.testing.assert_array_equal(to_scipy(found).toarray(), A.todense())
 
 
 @pytest.mark.parametrize("solver", [jaxipm.Cholesky(), jaxipm.Sketched()], ids=str)

@@ -1,5 +1,6 @@
 """Work on concrete data in NumPy, which compiles nothing and keeps it concrete under `jit`."""
 
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -45,3 +46,12 @@ def to_device(array: Any, dtype: Any = None) -> Array:
     outside = jax.sharding.AbstractMesh((), ()) if mesh.manual_axes else mesh
     with jax.sharding.use_abstract_mesh(outside), jax.ensure_compile_time_eval():
         return jax.device_put(np.array(array, dtype))
+
+
+def allow_transfers() -> AbstractContextManager:
+    """Lift the user's `jax.transfer_guard` within a `with` block.
+
+    The library checks data and analyses patterns on the host. Those copies are deliberate, whereas
+    the guard is meant to catch accidental ones.
+    """
+    return jax.transfer_guard("allow")

@@ -1,4 +1,4 @@
-"""`linprog`: SciPy's front door."""
+"""`linprog`: the interface of `scipy.optimize.linprog`."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxipm._base.checks import as_numbers, is_traced, seen_anywhere
-from jaxipm._base.host import numpy_for, on_host
+from jaxipm._base.host import allow_transfers, numpy_for, on_host
 from jaxipm._front.linprog_result import LinprogResult, result_of
 from jaxipm._front.solve import solve
 from jaxipm._operators.convert import Matrix, concatenate, float_type
@@ -51,6 +51,14 @@ def linprog(
     """
     _refuse_unsupported(callback, x0, integrality)
     solve_options = _with_scipy_options(options, solve_options)
+    with allow_transfers():
+        lp, inequalities = _as_lp(c, A_ub, b_ub, A_eq, b_eq, bounds)
+        solution = solve(lp, method=method, **solve_options)
+        return result_of(lp, solution, inequalities, solve_options.get("smoothing"))
+
+
+def _as_lp(c: Any, A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, bounds: Any) -> tuple[LP, int]:
+    """The problem, and the number of its leading rows that are inequalities."""
     if isinstance(bounds, Iterator):  # Such as zip(lower, upper), which is no pytree.
         bounds = list(bounds)
     dtype = float_type(c, A_ub, b_ub, A_eq, b_eq, bounds)
@@ -68,8 +76,7 @@ def linprog(
         row_lower = numpy_for(b_eq).concatenate([np.full(b_ub.shape, -np.inf, dtype), b_eq])
         row_upper = numpy_for(b_ub, b_eq).concatenate([b_ub, b_eq])
         lp = LP(c, concatenate([A_ub, A_eq], 0), row_lower, row_upper, lower, upper)
-    solution = solve(lp, method=method, **solve_options)
-    return result_of(lp, solution, b_ub.shape[0], solve_options.get("smoothing"))
+    return lp, b_ub.shape[0]
 
 
 def _refuse_unsupported(callback: Any, x0: Any, integrality: Any) -> None:

@@ -25,7 +25,9 @@ _MESSAGES = {
     Status.INFEASIBLE: "The problem is infeasible.",
     Status.UNBOUNDED: "The problem is unbounded.",
     Status.NUMERICAL_TROUBLE: "The solver could neither reach the tolerance nor prove why not.",
-    Status.INVALID_INPUT: "The data hold a NaN or a misplaced infinity.",
+    Status.INVALID_INPUT: (
+        "The data hold a NaN, a misplaced infinity, or indices that contradict their pattern."
+    ),
 }
 
 
@@ -53,7 +55,7 @@ class _ByName(Mapping):
 
 @record
 class Constraints(_ByName):
-    """One group of constraints: how much room each has, and the objective's derivative by it."""
+    """One group of constraints: the slack of each, and the objective's derivative by its limit."""
 
     residual: Array
     marginals: Array
@@ -133,7 +135,7 @@ def result_of(lp: LP, solution: Solution, inequalities: int, smoothing: Any) -> 
     """The first `inequalities` rows of `lp` are those of `A_ub`."""
     if not (eager.is_eager(lp, solution, smoothing) and eager.padded_shape(lp)):
         return _compiled(rebuilt(lp, A=without_pattern(lp.A)), solution, inequalities, smoothing)
-    # In NumPy, since a program for this very shape would take longer to compile than the solve.
+    # A small problem uses NumPy, since compiling for its shape would take longer than its solve.
     known, found = jax.tree.map(np.asarray, (lp, solution))
     rooms = _rooms(np, known, found.x, eager.entries(lp.A) @ found.x)
     groups = _groups(np, found, rooms, inequalities, jax.device_get(smoothing))
@@ -143,7 +145,7 @@ def result_of(lp: LP, solution: Solution, inequalities: int, smoothing: Any) -> 
 @functools.partial(jax.jit, static_argnums=2)
 def _compiled(lp: LP, solution: Solution, inequalities: int, smoothing: Any) -> LinprogResult:
     def result(lp: LP, solution: Solution, smoothing: Any) -> LinprogResult:
-        # A failed member has no gradient, here too.
+        # A failed solve has zero gradient, so a NaN in its matrix must not reach the residuals.
         A = jax.tree.map(finite_or_zero, as_operator(lp.A))
         rooms = _rooms(jnp, lp, solution.x, A.matvec(solution.x))
         rooms = [jnp.where(solution.success, v, jax.lax.stop_gradient(v)) for v in rooms]

@@ -9,6 +9,7 @@ from jax.sharding import PartitionSpec
 
 from jaxipm._autodiff.rule import differentiable_solve
 from jaxipm._base.checks import is_traced
+from jaxipm._base.host import allow_transfers
 from jaxipm._front import eager
 from jaxipm._front.choice import (
     DEFAULT_SIZE_LIMIT,
@@ -106,7 +107,7 @@ def solve_with(lp: LP, options: Options, tight: bool = False) -> Solution:
     weights, inputs = options.weights(lp.c.dtype), options.inputs(lp)
     is_eager = eager.is_eager(lp, weights, inputs)
     # A solve is one opaque step. Its masked entries hold NaNs that `debug_nans` must not see.
-    with jax.disable_jit(False):
+    with jax.disable_jit(False), allow_transfers():
         if is_eager and (shape := _padded_shape(lp, options, tight)):
             settings, inputs = options.settings(Cholesky(), tight), inputs._replace(key=None)
             return eager.solve_padded(settings, lp, weights, inputs, shape)

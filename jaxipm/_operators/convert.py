@@ -1,4 +1,4 @@
-"""From what users pass as a matrix to what the solver uses."""
+"""Conversion of the matrices that users pass into arrays and operators, and joins of them."""
 
 import dataclasses
 from typing import Any
@@ -49,17 +49,15 @@ def as_matrix(name: str, A: Any, dtype: Any) -> Matrix:
         return Products.trace(name, A, dtype)
     if isinstance(A, Operator):
         return A if A.dtype == dtype else _retyped(name, A, dtype)
-    if isinstance(A, BCSR):
-        A = A.to_bcoo()
-    is_sparse = isinstance(A, BCOO) or scipy.sparse.issparse(A)
+    is_sparse = isinstance(A, BCOO | BCSR) or scipy.sparse.issparse(A)
     matrix = A if is_sparse else as_floats(name, A, dtype)
     if matrix.ndim != 2:
         raise ValueError(
             f"{name} must be a matrix, but has shape {matrix.shape}. Write one row as [[...]], "
             "and use jax.vmap for a batch."
         )
-    if isinstance(A, BCOO):
-        return _from_bcoo(name, A, dtype)
+    if isinstance(A, BCOO | BCSR):
+        return _from_jax_sparse(name, A, dtype)
     if is_sparse:
         entries = A.tocoo()
         for k in np.flatnonzero(~np.isfinite(entries.data))[:1]:
@@ -75,7 +73,7 @@ def as_operator(A: Matrix) -> Operator:
 
 
 def to_scipy(A: Matrix) -> Any:
-    """A known matrix as a SciPy array, with no entry twice."""
+    """A concrete matrix as a SciPy array, with duplicate entries summed."""
     if isinstance(A, SignedPair):
         Z, k = to_scipy(A.distinct).tocsc(), A.pairs
         return scipy.sparse.hstack([Z[:, :k], A.sign * Z[:, :k], Z[:, k:]], "csr")
@@ -161,14 +159,29 @@ def _retyped(name: str, A: Operator, dtype: Any) -> Operator:
     )
 
 
-def _from_bcoo(name: str, A: BCOO, dtype: Any) -> Sparse:
-    if A.n_batch or A.n_dense:
-        A = A.update_layout(n_batch=0, n_dense=0)
-    xp: Any = jnp if is_traced(A.indices) else np
-    rows, cols = xp.asarray(A.indices).T
-    # BCOO pads with indices that lie outside the matrix.
-    real = (rows < A.shape[0]) & (cols < A.shape[1])
-    values = jnp.where(real, as_floats(name, A.data, dtype), 0)
-    return Sparse.from_entries(
-        values, xp.where(real, rows, 0), xp.where(real, cols, 0), (A.shape[0], A.shape[1])
-    )
+def _from_jax_sparse(name: str, A: BCOO | BCSR, dtype: Any) -> Sparse:
+    """Concrete indices are converted by NumPy, so that they stay concrete under `jit`."""
+    data = as_floats(name, A.data, dtype)
+    xp: Any = jnp if is_traced(A.indices, getattr(A, "indptr", None)) else np
+    indices = xp.asarray(A.indices).astype(int)
+    if isinstance(A, BCSR):
+        starts = xp.asarray(A.indptr).astype(int)
+        rows = xp.searchsorted(starts, xp.arange(indices.size), side="right") - 1
+        cols, values = indices, data
+    else:
+        # `data` has the shape (*batch, nse, *dense), and `indices` has (*batch, nse, n_sparse).
+        # Either may have length 1 along a batch axis, and is then shared along it.
+        first, last = A.n_batch, A.n_batch + A.n_sparse
+        shape = *A.shape[:first], A.nse, *A.shape[last:]
+        grids = np.indices(shape, sparse=True)
+        stored = [indices[(..., k, *[None] * A.n_dense)] for k in range(A.n_sparse)]
+        axes = *grids[:first], *stored, *grids[first + 1 :]
+        rows, cols = (xp.broadcast_to(axis, shape).ravel() for axis in axes)
+        values = jnp.broadcast_to(data, shape).ravel()
+    # As in JAX, a negative index counts from the end, and an entry outside the matrix is padding.
+    m, n = A.shape
+    rows, cols = xp.where(rows < 0, rows + m, rows), xp.where(cols < 0, cols + n, cols)
+    inside = (rows >= 0) & (rows < m) & (cols >= 0) & (cols < n)
+    if xp is jnp or not inside.all():
+        values = jnp.where(inside, values, 0)
+    return Sparse.from_entries(values, xp.where(inside, rows, 0), xp.where(inside, cols, 0), (m, n))

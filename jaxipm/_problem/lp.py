@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxipm._base.checks import as_numbers, seen_anywhere
-from jaxipm._base.host import numpy_for, to_device
+from jaxipm._base.host import allow_transfers, numpy_for, to_device
 from jaxipm._operators.convert import Matrix, as_floats, as_matrix, float_type
 from jaxipm._operators.patterns import pattern_if_mostly_zero
 from jaxipm._symbolic.pattern import Pattern
@@ -91,22 +91,23 @@ class LP:
         if not isinstance(maximize, bool | np.bool_):
             raise ValueError(f"maximize must be True or False, not {maximize!r}.")
         dtype = float_type(c, A, row_lower, row_upper, lower, upper)
-        c = as_cost(c, dtype)
-        n = c.shape[0]
-        A = as_constraints("A", A, n, dtype)
-        offset = as_floats("offset", offset, dtype)
-        if offset.ndim:
-            raise ValueError(f"offset must be a scalar, but has shape {offset.shape}.")
-        leaves = (
-            c,
-            A,
-            as_limit("row_lower", row_lower, A.shape[0], -np.inf, dtype),
-            as_limit("row_upper", row_upper, A.shape[0], np.inf, dtype),
-            as_limit("lower", lower, n, -np.inf, dtype),
-            as_limit("upper", upper, n, np.inf, dtype),
-            offset,
-        )
-        self._fill(leaves, bool(maximize), False, pattern_if_mostly_zero(A))
+        with allow_transfers():
+            c = as_cost(c, dtype)
+            n = c.shape[0]
+            A = as_constraints("A", A, n, dtype)
+            offset = as_floats("offset", offset, dtype)
+            if offset.ndim:
+                raise ValueError(f"offset must be a scalar, but has shape {offset.shape}.")
+            leaves = (
+                c,
+                A,
+                as_limit("row_lower", row_lower, A.shape[0], -np.inf, dtype),
+                as_limit("row_upper", row_upper, A.shape[0], np.inf, dtype),
+                as_limit("lower", lower, n, -np.inf, dtype),
+                as_limit("upper", upper, n, np.inf, dtype),
+                offset,
+            )
+            self._fill(leaves, bool(maximize), False, pattern_if_mostly_zero(A))
 
     @classmethod
     def standard(cls, A: Any, b: Any, c: Any) -> "LP":
@@ -117,9 +118,10 @@ class LP:
             [1. 0.]
         """
         dtype = float_type(A, b, c)
-        c = as_cost(c, dtype)
-        A = as_constraints("A", A, c.shape[0], dtype)
-        return with_equalities(cls(c, A, as_limit("b", b, A.shape[0], np.nan, dtype), None))
+        with allow_transfers():
+            c = as_cost(c, dtype)
+            A = as_constraints("A", A, c.shape[0], dtype)
+            return with_equalities(cls(c, A, as_limit("b", b, A.shape[0], np.nan, dtype), None))
 
     @property
     def row_upper(self) -> Array | None:
