@@ -23,6 +23,7 @@ from jaxipm.models._networks import (
     shortest_path_nodes,
 )
 from jaxipm.models._random import random_lp
+from jaxipm.models._soft import soft_constraints
 
 __all__ = [
     "assignment",
@@ -44,4 +45,5 @@ __all__ = [
     "random_lp",
     "shortest_path",
     "shortest_path_nodes",
+    "soft_constraints",
 ]
