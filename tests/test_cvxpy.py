@@ -4,8 +4,10 @@ import cvxpy as cp
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 
 import jaxipm
+from tests.support import slow
 
 RANDOM = np.random.default_rng(0)
 A, B = RANDOM.normal(size=(8, 4)), RANDOM.normal(size=8)
@@ -26,7 +28,13 @@ def bounds_only():
     return cp.Problem(cp.Minimize(B @ cp.Variable(8, bounds=[-1, 2])))
 
 
-@pytest.mark.parametrize("build", [fit, transport, bounds_only])
+def repeated_bounds():
+    x = cp.Variable(4)
+    limits = [x <= 3, 2 * x <= [1, 8, 1, 8], -3 * x <= 2, x[1:] >= -0.5, cp.sum(x) <= 9]
+    return cp.Problem(cp.Minimize(np.array([1, -2, -3, 4]) @ x), limits)
+
+
+@pytest.mark.parametrize("build", [fit, transport, bounds_only, repeated_bounds])
 def test_values_and_duals(build):
     ours, theirs = build(), build()
     with jax.enable_x64(False):
@@ -36,6 +44,32 @@ def test_values_and_duals(build):
     np.testing.assert_allclose(ours.variables()[0].value, theirs.variables()[0].value, atol=1e-6)
     for mine, other in zip(ours.constraints, theirs.constraints, strict=True):
         np.testing.assert_allclose(mine.dual_value, other.dual_value, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda w: cp.sum(cp.pos(1 - cp.multiply(np.sign(B), A @ w))) + cp.norm1(w),
+        slow(lambda w: cp.sum(cp.abs(cp.multiply(B, A @ w - B)))),
+        slow(lambda w: cp.max(2 * (A @ w - B)) + cp.norm1(w)),
+    ],
+    ids=["hinge", "weighted", "max"],
+)
+def test_no_wrong_bound_is_inferred(loss):
+    """The reference is Clarabel, because CVXPY gives HiGHS the wrong bounds."""
+    ours, theirs = (cp.Problem(cp.Minimize(loss(cp.Variable(4)))) for _ in range(2))
+    value = ours.solve(solver=jaxipm.cvxpy.JAXIPM())
+    assert value == pytest.approx(theirs.solve(solver=cp.CLARABEL), rel=1e-6)
+
+
+@pytest.mark.parametrize("row", [[1, 1], [1, 0]])
+def test_the_duals_of_an_infeasible_problem_are_a_certificate(row):
+    x = cp.Variable(2)
+    bound, cut = 2 * x >= 2, scipy.sparse.csr_array([row]) @ x <= 0.5
+    problem = cp.Problem(cp.Minimize(cp.sum(x)), [bound, cut])
+    problem.solve(solver=jaxipm.cvxpy.JAXIPM())
+    assert problem.status == cp.INFEASIBLE and cut.dual_value > 0
+    np.testing.assert_allclose(2 * bound.dual_value, cut.dual_value * row, atol=1e-9)
 
 
 def test_statuses():

@@ -3,9 +3,13 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
 
 import jaxipm
+from benchmarks.highs import Model
+from jaxipm.cvxpy._template import Template
+from tests.support import slow
 
 PATTERN = [2, 0, 1, 0], [0, 2, 1, 1]
 
@@ -47,28 +51,40 @@ def values_of(variables):
     return [v.toarray() if scipy.sparse.issparse(v) else v for v in values]
 
 
+def by_the_template(problem, parameters, variables):
+    """The layer's LP and its way of reading x, with SciPy as the solver, which compiles nothing."""
+    template = Template(problem, parameters, variables)
+    lp = Model.of(template.lp(np.hstack([*(v.value for v in parameters), 1])))
+    rows = lp.A, lp.row_lower, lp.row_upper
+    x = scipy.optimize.milp(lp.c, constraints=rows, bounds=(lp.lower, lp.upper)).x
+    return [np.append(0, x)[output.places] for output in template.outputs]
+
+
+def by_the_layer(problem, parameters, variables):
+    return jaxipm.cvxpy.layer(problem, parameters, variables)(*(v.value for v in parameters))
+
+
+def by_the_solver(problem, parameters, variables):
+    problem.solve(solver=jaxipm.cvxpy.JAXIPM())
+    return values_of(variables)
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
-def test_every_attribute_in_a_layer_and_in_the_solver():
+@pytest.mark.parametrize("solve", [by_the_template, slow(by_the_layer), slow(by_the_solver)])
+def test_every_attribute(solve):
     """Each entry is drawn to a target of its own. All share one problem, which compiles once."""
-    random, low, high = np.random.default_rng(0), cp.Parameter(3), cp.Parameter()
+    random = np.random.default_rng(0)
+    low, high = cp.Parameter(3, value=np.array([-0.2, 0.1, -0.6])), cp.Parameter(value=0.25)
     variables = variables_of_every_kind(low, high)
     errors = [
         cp.multiply(1 + random.random(v.shape), v - random.normal(size=v.shape)) for v in variables
     ]
     problem = cp.Problem(cp.Minimize(sum(cp.sum(cp.abs(error)) for error in errors)))
-    layer = jaxipm.cvxpy.layer(problem, [low, high], variables, return_status=True)
-    low.value, high.value = np.array([-0.2, 0.1, -0.6]), 0.25
-    *from_layer, status = layer(low.value, high.value)
-    assert status == jaxipm.Status.OPTIMAL
-    problem.solve(solver=jaxipm.cvxpy.JAXIPM())
-    from_solver = values_of(variables)
+    found = solve(problem, [low, high], variables)
     problem.solve(solver=cp.HIGHS)
-    for variable, expected, *found in zip(
-        variables, values_of(variables), from_layer, from_solver, strict=True
-    ):
-        for value in found:
-            assert np.shape(value) == variable.shape
-            np.testing.assert_allclose(value, expected, atol=1e-5, err_msg=repr(variable))
+    for variable, value, expected in zip(variables, found, values_of(variables), strict=True):
+        assert np.shape(value) == variable.shape
+        np.testing.assert_allclose(value, expected, atol=1e-5, err_msg=repr(variable))
 
 
 @pytest.mark.parametrize(

@@ -9,10 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxipm._base.checks import seen_anywhere
-from jaxipm._front.layer import layer as lp_layer
 from jaxipm._front.layer import warn_of_failure
 from jaxipm._front.options import Options, require_flag
-from jaxipm._front.solve import solve
+from jaxipm._front.solve import solve_with
 from jaxipm._operators.convert import as_floats, float_type
 from jaxipm.cvxpy._template import Template
 
@@ -35,7 +34,8 @@ def layer(
     Args:
         problem: a linear program that follows CVXPY's DPP rules.
         parameters: all of its parameters, in the order of the function's arguments.
-        variables: those to return.
+        variables: those to return. For the dual of a constraint, list its `dual_variables[0]`.
+            The result has the shape and the sign of its `dual_value`, and is differentiable too.
         smoothing: as for `jaxipm.layer`. Like a `ridge`, it also covers the variables and
             constraints that CVXPY adds. With neither, the derivative is the LP's own.
         tight: as for `jaxipm.layer`.
@@ -49,29 +49,32 @@ def layer(
         >>> choose = jaxipm.cvxpy.layer(problem, parameters=[cost], variables=[x], smoothing=0.1)
         >>> print("{:.2f} {:.2f}".format(*choose(jnp.array([1.0, 2.0]))[0]))
         0.91 0.09
+        >>> dual = problem.constraints[0].dual_variables[0]
+        >>> price = jaxipm.cvxpy.layer(problem, parameters=[cost], variables=[dual])
+        >>> print("{:.2f}".format(*price(jnp.array([1.0, 2.0]))))
+        -1.00
     """
     require_flag("tight", tight)
     require_flag("return_status", return_status)
     Options.of(**options)
     _require_linear(problem)
-    parameters, variables = list(parameters), list(variables)
-    _require_own(problem, parameters, variables)
-    template = Template(problem, parameters, variables)
+    parameters = list(parameters)
+    _require_parameters(problem, parameters)
+    template = Template(problem, parameters, _wanted(problem, variables))
 
     def call(*values: Any, **changes: Any) -> tuple[Array, ...]:
-        lp, own = (
-            template.lp(_as_values(parameters, values)),
-            {"smoothing": smoothing} | options | changes,
-        )
-        if tight:
-            x, status = lp_layer(lp, tight=True, return_status=True, **own)
-        else:
-            solution = solve(lp, **own)
-            x, status = solution.x, solution.status
+        lp = template.lp(_as_values(parameters, values))
+        own = {"smoothing": smoothing} | options | changes
+        if tight and own["smoothing"] is None and own.get("ridge") is None:
+            raise ValueError(
+                "With tight=True, smoothing must be a positive number, unless ridge is given."
+            )
+        solution = solve_with(lp, Options.of(**own), bool(tight))
+        results, status = template.read(solution.x, solution.y), solution.status
         if return_status:
-            return *template.variables(x), status
+            return *results, status
         warn_of_failure(status, "it has no gradient. Pass return_status=True to handle that.")
-        return template.variables(x)
+        return results
 
     return call
 
@@ -96,14 +99,32 @@ def _require_linear(problem: Any) -> None:
             raise ValueError(f"{what} is not DPP. Make each product of parameters a parameter.")
 
 
-def _require_own(problem: cp.Problem, parameters: list, variables: list) -> None:
-    for name, given, own in (
-        ("parameters", parameters, problem.parameters()),
-        ("variables", variables, problem.variables()),
-    ):
-        for leaf in given:
-            if not any(leaf is other for other in own):
-                raise ValueError(f"{name} holds {leaf}, which is not one of the problem's {name}.")
+def _wanted(problem: cp.Problem, variables: Sequence[cp.Variable]) -> list:
+    """`variables`, with each dual variable replaced by its constraint."""
+    own: dict[int, Any] = {id(variable): variable for variable in problem.variables()}
+    own |= {id(constraint.dual_variables[0]): constraint for constraint in problem.constraints}
+    wanted = []
+    for given in variables:
+        if isinstance(given, cp.Constraint):
+            raise ValueError(
+                f"variables holds the constraint {given}. For its dual, pass dual_variables[0]."
+            )
+        if id(given) not in own:
+            raise ValueError(
+                f"variables holds {given}, which is not one of the problem's variables, nor the "
+                "dual variable of one of its constraints."
+            )
+        wanted.append(own[id(given)])
+    return wanted
+
+
+def _require_parameters(problem: cp.Problem, parameters: list) -> None:
+    own = {id(parameter) for parameter in problem.parameters()}
+    for given in parameters:
+        if id(given) not in own:
+            raise ValueError(
+                f"parameters holds {given}, which is not one of the problem's parameters."
+            )
     for parameter in problem.parameters():
         if sum(parameter is other for other in parameters) != 1:
             raise ValueError(f"parameters must list {parameter.name()} exactly once.")

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse
 from cvxpy import settings
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers import utilities
@@ -15,6 +16,7 @@ from jaxipm._front.solve import solve
 from jaxipm._problem import solution as ours
 from jaxipm._problem.lp import LP
 from jaxipm._problem.solution import Status
+from jaxipm.cvxpy._bounds import Bounds
 
 _STATUSES = {
     Status.OPTIMAL: settings.OPTIMAL,
@@ -42,7 +44,10 @@ class JAXIPM(ConicSolver):
     """
 
     MIP_CAPABLE = False
-    BOUNDED_VARIABLES = True
+    # For a solver that takes bounds, CVXPY 1.9.4 also infers bounds on the variables that it adds.
+    # Those can be wrong, as for `pos(1 - multiply(labels, X @ w))`, which it fixes at 1. So CVXPY
+    # is asked to write all bounds as rows, and they are turned back into bounds here.
+    BOUNDED_VARIABLES = False
 
     def __init__(self, **options: Any) -> None:
         super().__init__()
@@ -89,22 +94,24 @@ class JAXIPM(ConicSolver):
         A = data[settings.A]
         if (program := data.get(settings.PARAM_PROB)) is not None and program.parameters:
             A = -program.apply_parameters(keep_zeros=True)[2]
+        A, is_equality = scipy.sparse.csr_array(A), np.arange(b.size) < equalities
+        # Under smoothing every row has a nonzero multiplier, which `z` could not give back.
+        bounds = Bounds.of(A, b, ~is_equality & (options.get("smoothing") is None))
+        A, b, is_equality = A[bounds.kept], b[bounds.kept], is_equality[bounds.kept]
         cache = {} if solver_cache is None else solver_cache
         if options.get("start") is None and options.get("warm_start") is None:
             options["warm_start"] = _start(cache.get(self.name()) if warm_start else None, A.shape)
         began = time.perf_counter()
         with jax.enable_x64(True):
-            lp = LP(
-                data[settings.C],
-                A,
-                np.where(np.arange(b.size) < equalities, b, -np.inf),
-                b,
-                data.get(settings.LOWER_BOUNDS),
-                data.get(settings.UPPER_BOUNDS),
-            )
+            row_lower = np.where(is_equality, b, -np.inf)
+            lp = LP(data[settings.C], A, row_lower, b, bounds.lower, bounds.upper)
             solution = jax.device_get(solve(lp, **options))
         cache[self.name()] = solution
-        return {"solution": solution, "seconds": time.perf_counter() - began}
+        if solution.status == Status.INFEASIBLE:
+            y = bounds.multipliers(solution.certificate.y, -(A.T @ solution.certificate.y))
+        else:
+            y = bounds.multipliers(solution.y, solution.z)
+        return {"solution": solution, "y": y, "seconds": time.perf_counter() - began}
 
     def invert(self, result: dict[str, Any], inverse_data: Any) -> Any:
         """Translate the result. For an infeasible problem the duals are the certificate."""
@@ -115,10 +122,9 @@ class JAXIPM(ConicSolver):
             settings.NUM_ITERS: int(solution.stats.steps),
             settings.EXTRA_STATS: solution,
         }
-        # CVXPY's multipliers are those of the Lagrangian c'x + y'(A x - b).
-        y = -np.array(solution.certificate.y if status == settings.INFEASIBLE else solution.y)
         constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
-        duals = utilities.get_dual_values(y, utilities.extract_dual_value, constraints)
+        # CVXPY's multipliers are those of the Lagrangian c'x + y'(A x - b).
+        duals = utilities.get_dual_values(-result["y"], utilities.extract_dual_value, constraints)
         if status not in settings.SOLUTION_PRESENT:
             return failure_solution(
                 status, attributes, duals if status == settings.INFEASIBLE else None

@@ -1,6 +1,6 @@
 """The data of a DPP linear program, as affine maps of its parameters."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import jax.numpy as jnp
@@ -11,59 +11,59 @@ from jax import Array
 from jaxipm._base.host import to_device
 from jaxipm._operators.sparse import Sparse
 from jaxipm._problem.lp import LP, with_equalities
-from jaxipm.cvxpy._outputs import variable_places
+from jaxipm.cvxpy._outputs import locate
 from jaxipm.cvxpy._solver import JAXIPM
 
 
-class _WithoutBounds(JAXIPM):
-    """Has CVXPY write bounds as rows, in which parameters take the same form as elsewhere."""
+class _Rows(NamedTuple):
+    """The affine expression `A x + b`. Entry e of `A` lies at `(rows[e], cols[e])`.
 
-    BOUNDED_VARIABLES = False
+    `values` is the map to the (nnz,) entries of `A`, and `b` is the map to the (m,) constants.
+    """
+
+    rows: np.ndarray
+    cols: np.ndarray
+    values: Any
+    b: Any
 
 
 class Template:
-    """CVXPY gives `A x + b = 0` on the first rows and `>= 0` on the rest.
+    """CVXPY gives `A x + b = 0` on the first rows and `A x + b >= 0` on the rest.
 
-    Each map is a sparse matrix that takes the parameters' values, followed by 1.
+    Each piece of data has a map: a sparse matrix that takes the parameters' values, followed by 1.
+    The LP has CVXPY's variables in CVXPY's order, and it is always a minimisation. With the rows
+    in this form, the LP's multipliers `y` have the signs of CVXPY's duals.
+
+    Args:
+        problem: a linear program that follows the DPP rules.
+        parameters: all of its parameters, in the order in which their values come.
+        wanted: the variables whose values are to be read, and the constraints whose duals are.
     """
 
-    def __init__(self, problem: cp.Problem, parameters: list, variables: list) -> None:
-        fresh = cp.Problem(problem.objective, problem.constraints)
-        data, chain, _ = fresh.get_problem_data(_WithoutBounds(), enforce_dpp=True)
+    def __init__(self, problem: cp.Problem, parameters: list, wanted: list) -> None:
+        fresh = cp.Problem(problem.objective, _without_repeats(problem.constraints, wanted))
+        data, chain, inverse = fresh.get_problem_data(JAXIPM(), enforce_dpp=True)
         program = data[cp.settings.PARAM_PROB]
-        n, m, equalities = program.x.size, program.constr_size, data["dims"].zero
+        n, m, self.equalities = program.x.size, program.constr_size, data["dims"].zero
         order = _parameter_columns(program, parameters)
         self.cost = scipy.sparse.csr_array(program.q)[:n][:, order]
-        # The tensor has a row for each place in [A, b], column by column.
-        tensor = scipy.sparse.coo_array(program.A if m else (0, order.size))
-        places, index = np.unique(tensor.row, return_inverse=True)
-        maps = scipy.sparse.csr_array(
-            (tensor.data, (index, tensor.col)), (places.size, tensor.shape[1])
-        )
-        maps = maps[:, order] if m else maps
-        cols, rows = np.divmod(places, max(m, 1))
-        in_A = cols < n
-        b = _scatter(rows[~in_A], m) @ maps[~in_A]
-        rows, cols, maps = rows[in_A], cols[in_A], maps[in_A]
+        outputs, affine = locate(chain, inverse, program, wanted), _constraint_maps(program, order)
 
-        # An inequality in one variable is a bound, which costs a step far less than a row.
-        factor = maps[:, [-1]].toarray().ravel()
-        alone = (np.bincount(rows, minlength=m)[rows] == 1) & (rows >= equalities)
-        alone &= np.diff(maps.indptr) == 1
-        kept, self.bounds = np.ones(m, bool), []
-        for side, absent in ((factor > 0, -np.inf), (factor < 0, np.inf)):
-            entries = np.flatnonzero(alone & side)
-            entries = entries[np.unique(cols[entries], return_index=True)[1]]
-            kept[rows[entries]] = False
-            limit = _scatter(cols[entries], n, -1 / factor[entries]) @ b[rows[entries]]
-            missing = np.where(np.isin(np.arange(n), cols[entries]), 0, absent)
-            self.bounds.append((limit, missing) if entries.size else None)
-        self.positions = (np.cumsum(kept) - 1)[rows[kept[rows]]], cols[kept[rows]]
-        self.values, self.limits, self.shape = maps[kept[rows]], -b[kept], (int(kept.sum()), n)
-        self.equalities, self.places = equalities, variable_places(chain, program, variables)
+        # A row whose dual is wanted stays a row. The solver reports only the difference of the
+        # multipliers of a variable's two bounds, and under smoothing both are nonzero.
+        movable = np.arange(m) >= self.equalities
+        for output in outputs:
+            if output.is_dual:
+                movable[np.abs(output.places) - 1] = False
+        self.bounds, kept = _as_bounds(affine, movable, n)
+        entries = kept[affine.rows]
+        self.positions = (np.cumsum(kept) - 1)[affine.rows[entries]], affine.cols[entries]
+        self.values, self.limits = affine.values[entries], -affine.b[kept]
+        self.shape = int(kept.sum()), n
+        self.outputs = [output.among_rows(kept) for output in outputs]
 
     def lp(self, values: Array) -> LP:
-        """The LP at these values."""
+        """The LP at these values of the parameters, which are one vector that ends in 1."""
         A = Sparse.from_entries(_apply(self.values, values), *self.positions, self.shape)
         lower, upper = (
             None if side is None else _apply(side[0], values) + side[1].astype(values.dtype)
@@ -75,10 +75,53 @@ class Template:
         most = jnp.where(np.arange(self.shape[0]) < self.equalities, limits, jnp.inf)
         return LP(cost, A, limits, most if self.equalities else None, lower, upper)
 
-    def variables(self, x: Array) -> tuple[Array, ...]:
-        """The user's variables, from the (n,) solution."""
-        padded = jnp.pad(x, (1, 0))
-        return tuple(padded[places] for places in self.places)
+    def read(self, x: Array, y: Array) -> tuple[Array, ...]:
+        """The wanted values and duals, from the (n,) solution and the (m,) row multipliers."""
+        return tuple(output.read(x, y) for output in self.outputs)
+
+
+def _without_repeats(constraints: list, wanted: list) -> list:
+    """Keep one copy of each constraint whose dual is wanted. Copies would share the multiplier."""
+    ids = {item.id for item in wanted if isinstance(item, cp.Constraint)}
+    last = {constraint.id: k for k, constraint in enumerate(constraints)}
+    return [v for k, v in enumerate(constraints) if v.id not in ids or last[v.id] == k]
+
+
+def _constraint_maps(program: Any, order: np.ndarray) -> _Rows:
+    """Split CVXPY's tensor, which has a row for each place in `[A, b]`, column by column."""
+    n, m = program.x.size, program.constr_size
+    tensor = scipy.sparse.coo_array(program.A if m else (0, order.size))
+    places, index = np.unique(tensor.row, return_inverse=True)
+    maps = scipy.sparse.csr_array(
+        (tensor.data, (index, tensor.col)), (places.size, tensor.shape[1])
+    )
+    maps = maps[:, order] if m else maps
+    cols, rows = np.divmod(places, max(m, 1))
+    in_A = cols < n
+    return _Rows(rows[in_A], cols[in_A], maps[in_A], _scatter(rows[~in_A], m) @ maps[~in_A])
+
+
+def _as_bounds(affine: _Rows, movable: np.ndarray, n: int) -> tuple[list, np.ndarray]:
+    """Turn inequalities in one variable into bounds, which cost a step far less than rows do.
+
+    Only the rows that the (m,) mask `movable` marks are considered. The result is the lower and the
+    upper bounds, and the (m,) mask of the rows that remain. A side is None if it has no bounds.
+    Otherwise it is a map and an (n,) vector to add, which is infinite where there is no bound.
+    """
+    rows, cols, values, b = affine
+    # The factor of a bound's variable must depend on no parameter, so that its sign is known.
+    factor = values[:, [-1]].toarray().ravel()
+    alone = (np.bincount(rows, minlength=movable.size)[rows] == 1) & movable[rows]
+    alone &= np.diff(values.indptr) == 1
+    kept, bounds = np.ones(movable.size, bool), []
+    for side, absent in ((factor > 0, -np.inf), (factor < 0, np.inf)):
+        entries = np.flatnonzero(alone & side)
+        entries = entries[np.unique(cols[entries], return_index=True)[1]]
+        kept[rows[entries]] = False
+        limit = _scatter(cols[entries], n, -1 / factor[entries]) @ b[rows[entries]]
+        missing = np.where(np.isin(np.arange(n), cols[entries]), 0, absent)
+        bounds.append((limit, missing) if entries.size else None)
+    return bounds, kept
 
 
 def _parameter_columns(program: Any, parameters: list) -> np.ndarray:
