@@ -1,5 +1,6 @@
 """Checks that need several devices, and so a process of their own."""
 
+import contextlib
 import math
 import re
 import sys
@@ -69,6 +70,42 @@ def sparse(mesh, put):
     np.testing.assert_allclose(found, expected, rtol=1e-7)
 
 
+def placements(mesh, put):
+    """`device_map` takes its arguments from wherever they are."""
+    devices, kinds = jax.devices(), mesh.axis_types
+    square = jax.make_mesh((2, 2), ("a", "b"), kinds * 2)
+    half = jax.make_mesh((2,), ("d",), kinds, devices=devices[2:])
+    random = np.random.default_rng(0)
+    c, w = random.random((8, 4)), random.random(4)
+    mapped = jaxipm.device_map(lambda c, w: (c * w).sum(), (0, None))
+    on_one = jax.device_put(c, devices[1])
+    cases = [
+        (on_one, jax.device_put(w, devices[2])),
+        (on_one[:7], w),
+        (put(c, "d"), w),
+        (put(c[:7], None, "d"), put(w, "d")),
+        (jax.device_put(c, NamedSharding(square, PartitionSpec("a", "b"))), w),
+        (jax.device_put(c, NamedSharding(half, PartitionSpec("d"))), w),
+    ]
+    for context in (None, mesh, square):
+        with jax.set_mesh(context) if context else contextlib.nullcontext():
+            for costs, weights in [*cases, (c[:5], w)]:
+                found = mapped(costs, weights)
+                np.testing.assert_allclose(found, c[: len(costs)] @ w)
+                assert len(found.sharding.device_set) == 4
+    linear = jax.grad(lambda c: mapped(c, w).sum())
+    for found in (linear(on_one), jax.jit(linear)(c)):
+        np.testing.assert_allclose(found, np.tile(w, (8, 1)))
+    gradient = jax.grad(lambda c: mapped(c**2, w).sum())
+    np.testing.assert_allclose(jax.jit(gradient)(put(c, "d")), 2 * c * w)
+    assert jax.export.export(mapped)(c, w).nr_devices == 4
+    cheapest = jaxipm.device_map(lambda c: jaxipm.linprog(c, A_eq=np.ones((1, 4)), b_eq=[1]).fun)
+    with jax.set_mesh(mesh):
+        np.testing.assert_allclose(gradient(put(c, "d")), 2 * c * w)
+        np.testing.assert_allclose(jax.jit(mapped)(c[:7], w), c[:7] @ w)
+        np.testing.assert_allclose(cheapest(cases[1][0]), c[:7].min(axis=1), atol=1e-7)
+
+
 def columns(mesh, put):
     m, n = 10, 4000
     A, b, c = (v[0] for v in dense_family(m, n, 1))
@@ -97,6 +134,6 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", True)
     mesh = jax.make_mesh((4,), ("d",), (AxisType[sys.argv[2]],))
-    check = {f.__name__: f for f in (batch, columns, sparse, working_set)}[sys.argv[1]]
+    check = {f.__name__: f for f in (batch, columns, placements, sparse, working_set)}[sys.argv[1]]
     check(mesh, lambda v, *spec: jax.device_put(v, NamedSharding(mesh, PartitionSpec(*spec))))
     print("ok")

@@ -22,7 +22,7 @@ from tests.support import CHECKS, KEY, ROOT, assert_optimal, planted, run_python
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("check", ["batch", "columns", "sparse", "working_set"])
+@pytest.mark.parametrize("check", ["batch", "columns", "placements", "sparse", "working_set"])
 @pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
 def test_on_four_devices(check, axis_type):
     assert run_python("-m", "tests.on_a_mesh", check, axis_type).strip() == "ok"

@@ -1,6 +1,7 @@
 """`device_map`: one batch on all devices."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,13 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import AxisType, Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from jaxipm._base.checks import is_traced
+from jaxipm._xla.meshes import mesh_of, with_automatic_sharding
 
 
 def device_map(function: Callable, in_axes: int | Sequence[int | None] = 0) -> Callable:
     """`jit(vmap(function))`, with a batch of any size split evenly over this process's devices.
 
     A CPU is one device unless `jax.config.update("jax_num_cpu_devices", cores)` comes first.
+    Arguments are moved from the devices that they are on. Under `jax.set_mesh`, and for traced
+    arguments that are on a mesh, the batch is split over the devices of that mesh.
 
     Args:
         function: of one member, with positional arguments.
@@ -31,41 +37,90 @@ def device_map(function: Callable, in_axes: int | Sequence[int | None] = 0) -> C
             f"in_axes must be 0, or a tuple of 0 and None with a 0 in it, not {in_axes}."
         )
 
-    @jax.jit
-    @functools.wraps(function)
-    def mapped(*args: Any) -> Any:
+    def axes_of(args: tuple) -> tuple:
         axes = given if isinstance(in_axes, Sequence) else given * len(args)
-        devices, batched = jax.local_devices(), jax.vmap(function, axes)
-        if len(devices) == 1:
-            return batched(*args)
         if len(axes) != len(args):
             raise ValueError(
                 f"in_axes has {len(axes)} entries, but there are {len(args)} arguments."
             )
-        own = jax.tree.leaves([arg for arg, axis in zip(args, axes, strict=True) if axis == 0])
-        sizes = {np.shape(leaf)[:1] for leaf in own}
-        if len(sizes) != 1 or sizes == {()}:
-            raise ValueError(
-                f"The batched arguments must share their first axis, but have {sizes}."
-            )
-        ((count,),) = sizes
+        return axes
 
-        def filled(leaf: Array) -> Array:
-            # With copies of the last member, which take no longer than it does.
-            return jnp.concatenate([leaf, *[leaf[-1:]] * (-count % len(devices))])
+    @jax.jit
+    @functools.wraps(function)
+    def compiled(*args: Any) -> Any:
+        return _split(function, axes_of(args), args)
 
-        out = jax.shard_map(
-            batched,
-            mesh=Mesh(np.array(devices), ("members",), axis_types=(AxisType.Auto,)),
-            in_specs=tuple(PartitionSpec(*["members"] * (axis == 0)) for axis in axes),
-            out_specs=PartitionSpec("members"),
-            check_vma=False,
-        )(
+    @functools.wraps(function)
+    def mapped(*args: Any) -> Any:
+        return compiled(*_moved(axes_of(args), args))
+
+    # The result also serves where a jitted function is expected, as in `jax.export`.
+    for name in ("lower", "trace", "eval_shape", "clear_cache", "_cache_size"):
+        setattr(mapped, name, getattr(compiled, name, None))
+    return mapped
+
+
+def _local_mesh() -> Mesh:
+    return Mesh(np.array(jax.local_devices()), ("members",), axis_types=(AxisType.Auto,))
+
+
+def _moved(axes: tuple, args: tuple) -> tuple:
+    """`args` on the devices that will run the batch. `jit` does not move committed arrays."""
+    context = jax.sharding.get_abstract_mesh()
+    # The devices behind a tracer's mesh are hidden, and other processes' shards cannot be moved.
+    stays = any(
+        not mesh_of(leaf).empty if is_traced(leaf) else not leaf.is_fully_addressable
+        for leaf in jax.tree.leaves(args)
+        if isinstance(leaf, Array)
+    )
+    if stays or context.manual_axes or jax.device_count() == 1:
+        return args
+    mesh: Any = _local_mesh() if context.empty else context
+
+    def move(axis: int | None, leaf: Any) -> Any:
+        if not isinstance(leaf, Array) or not (is_traced(leaf) or leaf.committed):
+            return leaf
+        divides = axis == 0 and leaf.ndim > 0 and leaf.shape[0] % mesh.size == 0
+        spec = PartitionSpec(mesh.axis_names) if divides else PartitionSpec()
+        return jax.device_put(leaf, NamedSharding(mesh, spec) if context.empty else spec)
+
+    return tuple(
+        jax.tree.map(functools.partial(move, axis), arg)
+        for axis, arg in zip(axes, args, strict=True)
+    )
+
+
+def _split(function: Callable, axes: tuple, args: tuple) -> Any:
+    """`vmap(function, axes)(*args)`, with an equal share of the batch on each device."""
+    batched, found = jax.vmap(function, axes), mesh_of(args)
+    if found.manual_axes or (jax.local_device_count() if found.empty else found.size) == 1:
+        return batched(*args)
+    own = jax.tree.leaves([arg for arg, axis in zip(args, axes, strict=True) if axis == 0])
+    sizes = {np.shape(leaf)[:1] for leaf in own}
+    if len(sizes) != 1 or sizes == {()}:
+        raise ValueError(f"The batched arguments must share their first axis, but have {sizes}.")
+    ((count,),) = sizes
+
+    def run(*args: Any) -> Any:
+        # A concrete mesh is preferred, since it names the devices even if no argument is used.
+        local = _local_mesh()
+        mesh = local if found.empty or found == local.abstract_mesh else mesh_of(args)
+        spec = PartitionSpec(mesh.axis_names)
+
+        def padded(leaf: Array) -> Array:
+            # Copies of the last member need no more steps than that member does.
+            return jnp.concatenate([leaf, *[leaf[-1:]] * (-count % mesh.size)])
+
+        in_specs = tuple(spec if axis == 0 else PartitionSpec() for axis in axes)
+        out = jax.shard_map(batched, mesh=mesh, in_specs=in_specs, out_specs=spec, check_vma=False)(
             *(
-                jax.tree.map(filled, v) if axis == 0 else v
-                for v, axis in zip(args, axes, strict=True)
+                jax.tree.map(padded, arg) if axis == 0 else arg
+                for arg, axis in zip(args, axes, strict=True)
             )
         )
         return jax.tree.map(lambda leaf: leaf[:count], out)
 
-    return mapped
+    # Explicit axes can shard a result only if they divide its length.
+    divides = count % math.prod(found.shape[name] for name in found.explicit_axes) == 0
+    layout = PartitionSpec(found.explicit_axes) if divides else PartitionSpec()
+    return with_automatic_sharding(run, layout, *args)
