@@ -3,6 +3,7 @@
 import importlib
 from typing import Any
 
+from jaxipm import _compat as _compat
 from jaxipm import losses, models
 from jaxipm._files.read import LPFile, read
 from jaxipm._files.write import write
@@ -21,6 +22,7 @@ from jaxipm._linear.plain_cg import PlainCG
 from jaxipm._linear.sketched import Sketched
 from jaxipm._linear.sparse_cholesky import SparseCholesky
 from jaxipm._operators.matrix_free import MatrixFree
+from jaxipm._pickling import restore
 from jaxipm._problem.lp import LP
 from jaxipm._problem.solution import Solution, Status
 
@@ -46,6 +48,7 @@ __all__ = [
     "losses",
     "models",
     "read",
+    "restore",
     "solve",
     "solve_low_rank",
     "write",

@@ -1,6 +1,6 @@
 """How the public pytrees are written by `jax.export`. Importing this module registers them.
 
-The names and the JSON below are a stored format. They may gain, but never change.
+The names and the JSON below are a stored format. They may be added to, but never changed.
 """
 
 import dataclasses
@@ -32,13 +32,10 @@ from jaxipm._problem.lp import LP, Form
 from jaxipm._problem.solution import Certificate, Solution, Stats, StepInfo
 from jaxipm._symbolic.pattern import Pattern
 
-_OPTIONS = {
-    cls.__name__: cls
-    for cls in (Cholesky, SparseCholesky, Sketched, PlainCG, PredictorCorrector, LongStep)
-}
-_RESULTS = Solution, Stats, StepInfo, Certificate, LinprogResult, Constraints
+OPTIONS = Cholesky, SparseCholesky, Sketched, PlainCG, PredictorCorrector, LongStep
+RESULTS = Solution, Stats, StepInfo, Certificate, LinprogResult, Constraints
 _PROBLEMS = LP, Dense, Sparse, Seal, SignedPair, MatrixFree, Products, Product
-_NAMED_TUPLES = State, Iterate, Residuals, CGInfo
+NAMED_TUPLES = State, Iterate, Residuals, CGInfo
 
 
 def _encode(value: Any) -> Any:
@@ -71,7 +68,7 @@ def _encode(value: Any) -> Any:
             raise _unnamed("a function of this MatrixFree")
         case Program():
             return ["program", _encode(value.source), _encode(value.signature)]
-        case _ if type(value) in _OPTIONS.values():
+        case _ if type(value) in OPTIONS:
             fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
             return [type(value).__name__, *map(_encode, fields)]
     name = getattr(value, "__module__", ""), getattr(value, "__qualname__", "")
@@ -90,7 +87,8 @@ def _unnamed(function: str) -> ValueError:
 def _decode(value: Any) -> Any:
     if not isinstance(value, list):
         return value
-    builders: dict[str, Any] = _OPTIONS | {
+    builders: dict[str, Any] = {cls.__name__: cls for cls in OPTIONS}
+    builders |= {
         "tuple": lambda *items: items,
         "dtype": np.dtype,
         "hint": lambda: None,
@@ -116,14 +114,14 @@ def _function(module: str, name: str) -> Any:
     return found
 
 
-for _node in (*_OPTIONS.values(), *_RESULTS, *_PROBLEMS):
+for _node in (*OPTIONS, *RESULTS, *_PROBLEMS):
     jax.export.register_pytree_node_serialization(
         _node,
         serialized_name=f"jaxipm.{_node.__name__}",
         serialize_auxdata=lambda static: json.dumps(_encode(static)).encode(),
         deserialize_auxdata=lambda data: _decode(json.loads(bytes(data))),
     )
-for _tuple in _NAMED_TUPLES:
+for _tuple in NAMED_TUPLES:
     jax.export.register_namedtuple_serialization(
         _tuple, serialized_name=f"jaxipm.{_tuple.__name__}"
     )

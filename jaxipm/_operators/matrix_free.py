@@ -1,5 +1,6 @@
 """A matrix known only by its products."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -158,6 +159,13 @@ class Products(Operator):
 
     def squared(self) -> "Products":
         return dataclasses.replace(self, squares=True)
+
+    def __copy__(self) -> "Products":
+        # By default a copy goes through pickling, which needs functions that have names.
+        return dataclasses.replace(self)
+
+    def __deepcopy__(self, memo: dict) -> "Products":
+        return jax.tree.map(lambda leaf: copy.deepcopy(leaf, memo), self)
 
     def prepared(self) -> "Products":
         return jax.tree.map(

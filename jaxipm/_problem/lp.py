@@ -159,7 +159,10 @@ class LP:
 
     @classmethod
     def tree_unflatten(cls, flags: tuple, leaves: Any) -> "LP":
-        """Pytree protocol. It skips the checks, since JAX passes batches and placeholders."""
+        """Pytree protocol. It skips the checks, since JAX passes batches and placeholders.
+
+        The pickles of earlier releases also call this, with `flags = (maximize, equalities)`.
+        """
         lp = object.__new__(cls)
         lp._fill(leaves, *flags)
         return lp
@@ -173,10 +176,6 @@ class LP:
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"An LP is immutable. Use lp.replace({name}=...).")
-
-    def __reduce__(self) -> tuple:
-        leaves = [getattr(self, name) for name in _LEAVES]
-        return LP.tree_unflatten, ((self.maximize, self._equalities), leaves)
 
     def __repr__(self) -> str:
         return f"LP(shape={getattr(self.A, 'shape', None)}, maximize={self.maximize})"
