@@ -152,6 +152,7 @@ def test_the_gradient_of_an_equinox_module():
         np.testing.assert_allclose(gradient(module).row, [0, -0.5, 0], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_keys_may_be_arguments_or_closed_over_under_grad():
     own, given = jax.random.split(jax.random.key(0))
 
