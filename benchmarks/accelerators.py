@@ -44,9 +44,8 @@ def trips_per_step(solve: Any, *data: Any) -> tuple[float, float]:
         mock.patch.object(batching, "_on_device", lambda call, _, *v: on_device(call, False, *v)),
         mock.patch.object(jax, "default_backend", lambda: "gpu"),
         # A solve that prints is traced outside the batching rule, which cannot carry a callback.
-        mock.patch("jaxipm._ipm.progress.report_step"),
+        mock.patch("jaxipm._ipm.loop.report_step"),
         mock.patch("jaxipm._linear.factor.chunked", lambda function: function),
-        mock.patch("jaxipm._autodiff.rule.scheduled", lambda f, solver, _: lambda A: f(solver, A)),
     ):
         steps = int(jax.jit(jax.vmap(solve))(*data).stats.steps.max())
         jax.effects_barrier()

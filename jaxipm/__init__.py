@@ -15,12 +15,14 @@ from jaxipm._front.linprog_result import LinprogResult
 from jaxipm._front.low_rank import solve_low_rank
 from jaxipm._front.solve import solve
 from jaxipm._ipm.long_step import LongStep
+from jaxipm._ipm.method import Method
 from jaxipm._ipm.predictor_corrector import PredictorCorrector
 from jaxipm._linear.cg import cg
 from jaxipm._linear.cholesky import Cholesky
 from jaxipm._linear.plain_cg import PlainCG
 from jaxipm._linear.sketched import Sketched
 from jaxipm._linear.sparse_cholesky import SparseCholesky
+from jaxipm._linear.system import LinearSolver
 from jaxipm._operators.matrix_free import MatrixFree
 from jaxipm._pickling import restore
 from jaxipm._problem.lp import LP
@@ -32,9 +34,11 @@ __all__ = [
     "LP",
     "Cholesky",
     "LPFile",
+    "LinearSolver",
     "LinprogResult",
     "LongStep",
     "MatrixFree",
+    "Method",
     "PlainCG",
     "PredictorCorrector",
     "Sketched",

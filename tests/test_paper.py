@@ -8,9 +8,11 @@ import pytest
 import jaxipm
 from jaxipm import LongStep, Sketched, Status, models
 from jaxipm._ipm import long_step
-from jaxipm._ipm.newton import normal_equations
+from jaxipm._ipm.newton import newton_system
 from jaxipm._ipm.problem import Problem
-from jaxipm._linear.system import FINAL, Accuracy
+from jaxipm._ipm.state import as_evaluation
+from jaxipm._linear.normal import NormalEquations
+from jaxipm._linear.system import Accuracy
 from tests.support import KEY, assert_optimal
 
 M, N, ZETA = 5, 300, 0.5
@@ -55,18 +57,21 @@ def states():
     return run(METHOD, ROUGH)
 
 
+def system_at(state):
+    problem = Problem.of(LP)
+    return newton_system(problem, as_evaluation(problem, state, long_step=True), exact=True)
+
+
 @jax.jit
 def inverse_root(solver, state):
-    _, root, _ = solver._precondition(
-        normal_equations(Problem.of(LP), state, METHOD._proximal), KEY
-    )
+    _, root, _ = solver._precondition(NormalEquations.of(system_at(state)), KEY)
     return jax.vmap(root.apply)(jnp.eye(M))
 
 
 @jax.jit
 def inexact_answer(solver, state, f, g):
-    solve = solver._prepare(normal_equations(Problem.of(LP), state, METHOD._proximal), KEY)
-    return solve(f, g, Accuracy(jnp.ones(N), jnp.ones(M), jnp.zeros(())), FINAL)
+    solve = solver._prepare(system_at(state), KEY)
+    return solve(f, g, Accuracy(jnp.ones(N), jnp.ones(M), jnp.zeros(())), False, None)
 
 
 def preconditioned_root(solver, state):

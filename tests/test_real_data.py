@@ -55,9 +55,9 @@ def test_arcene_in_float32(optimised):
     [
         *(
             f"netlib/{name}"
-            for name in ("afiro", "brandy", "etamacro", "sc205", "qap8", "greenbeb")
+            for name in ("afiro", "brandy", "etamacro", "sc205", "qap8", "greenbea", "greenbeb")
         ),
-        *(f"netlib-infeasible/{name}" for name in ("klein1", "pilot4i")),
+        *(f"netlib-infeasible/{name}" for name in ("gran", "klein1", "pilot4i")),
     ],
 )
 def test_netlib(data, name):

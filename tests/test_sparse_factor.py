@@ -70,10 +70,7 @@ def test_one_pass_of_the_factor_solves_the_newton_system(shape, density, dense, 
     @jax.jit
     def solve(A, P, R):
         matrix = system.NewtonMatrix.of(A.prepared(), jnp.ones(m), jnp.ones(n))
-        accuracy = system.Accuracy(None, None, None)
-        return system.prepare(SparseCholesky(), matrix, P, R, None)(
-            f, g, accuracy, system.ROUGH
-        ).dual
+        return SparseCholesky().factor(system.NewtonSystem(matrix, P, R), None)(f, g)
 
     live = np.isfinite(np.append(P, R))
     whole = np.block([[-np.diag(P), A.T], [A, np.diag(R)]])[live][:, live]

@@ -11,7 +11,7 @@ from benchmarks.problems import MISLEADING, dense_family, misleading
 from jaxipm import LP, Status
 from jaxipm._front.choice import default_working_set
 from jaxipm._operators.patterns import known_pattern
-from tests.support import CHECKS, assert_optimal
+from tests.support import CHECKS, assert_optimal, reference
 
 M, N = 10, 24_000
 solve = jax.jit(jaxipm.solve)
@@ -72,7 +72,11 @@ def test_a_batch_with_gradients_in_which_one_member_needs_every_column():
     for data, found, slope in zip(problems, values, slopes, strict=True):
         alone = solve(boxed(*data))
         assert alone.success and found == pytest.approx(float(alone.objective), rel=1e-7)
-        np.testing.assert_allclose(slope, alone.x, rtol=1e-4, atol=1e-5)
+        # The gradient is the polished optimum, and a plain solve only comes within tol of its cost.
+        c, A, b, upper = data
+        assert c @ slope == pytest.approx(reference(boxed(*data)), rel=1e-8)
+        np.testing.assert_allclose(A @ slope, b, rtol=1e-8, atol=1e-8)
+        assert np.all((slope >= 0) & (slope <= upper))
 
 
 def test_it_is_not_tried_where_it_cannot_pay():

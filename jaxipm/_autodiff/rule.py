@@ -8,100 +8,105 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._autodiff.central_path import path_tangent
-from jaxipm._autodiff.optimal_face import face_tangent
+from jaxipm._autodiff.linearisation import tangent
 from jaxipm._autodiff.tangents import constant, sparse_jvp, zero_tangent
-from jaxipm._base.numerics import finite_or_zero, inner
-from jaxipm._ipm.iterate import Iterate
-from jaxipm._ipm.problem import Problem, Weights
-from jaxipm._ipm.progress import Inputs, Settings
+from jaxipm._base.numerics import finite_or_zero
+from jaxipm._ipm.problem import Penalties, Problem
 from jaxipm._ipm.scaling import Scaling, equilibrate
-from jaxipm._ipm.stages import run
+from jaxipm._ipm.settings import Inputs, Settings
+from jaxipm._ipm.stages import Anchor, run
 from jaxipm._linear.schedule import scheduled
 from jaxipm._linear.system import LinearSolver
-from jaxipm._operators.base import Operator
 from jaxipm._operators.convert import as_operator
 from jaxipm._problem.lp import LP, rebuilt
 from jaxipm._problem.solution import Solution
 from jaxipm._xla.batching import Bound
 
 
-def differentiable_solve(settings: Settings, lp: LP, weights: Weights, inputs: Inputs) -> Solution:
-    """Solve `lp`. The result can be differentiated in `lp` and `weights`, to any order."""
-    lp = rebuilt(lp, A=as_operator(lp.A).prepared())
-    # Scaling is a call of its own, so that a batch with a shared A scales it once.
-    A = as_operator(constant(lp.A))
-    scaling = scheduled(_equilibrate, settings.linear_solver, A)(A)
-    if settings.tight:
-        return _tight(settings, lp, weights, scaling, constant(inputs))
-    return _solve(settings, lp, weights, scaling, constant(inputs))[0]
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(
-    settings: Settings, lp: LP, weights: Weights, scaling: Scaling, inputs: Inputs
-) -> tuple[Solution, Iterate]:
-    # Printing is an effect, which the batching rule cannot carry.
-    if settings.verbose:
-        return run(settings, lp, scaling, weights, inputs)
-
-    solver = scheduled(Bound(_run_with, (settings,)), settings.linear_solver, as_operator(lp.A))
-    return solver(lp, scaling, weights, inputs)
-
-
-@functools.partial(_solve.defjvp, symbolic_zeros=True)
-def _solve_jvp(settings: Settings, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-    lp, weights, scaling, inputs = primals
-    # Calling the rule's own function again is what gives the higher derivatives.
-    solution, point = _solve(settings, *primals)
-    ok = solution.success
-
-    # A failed member is linearised at a harmless point and then masked, so no NaN can arise.
-    c, A, weights = jax.tree.map(finite_or_zero, (lp.c, lp.A, weights))
-    data = rebuilt(jax.tree.map(_without_nan, lp), c=c, A=A), weights
-    scaling = jax.tree.map(lambda v: jnp.where(v > 0, v, 1), scaling)
-    safe = jax.tree.map(lambda v: jnp.where(ok, v, 1), point)
-    context = settings.linear_solver, inputs.key, scaling, ok, safe, data, tangents[:2]
-    if weights.smoothing is None:
-        point_dot, objective_dot = face_tangent(*context)
-    else:
-        point_dot, objective_dot = path_tangent(*context), None
-
-    def reported(lp: LP, weights: Weights, x: Array, y: Array) -> dict[str, Array]:
-        problem = Problem.of(lp, scaling, *weights)
-        z = problem.gradient(x) - problem.A.rmatvec(y)
-        signed = {"y": y, "z": z, "objective": inner(problem.mean_cost(x), x) + problem.offset}
-        return {"x": x} | {name: problem.sense * v for name, v in signed.items()}
-
-    changes = sparse_jvp(reported, (*data, *safe[:2]), (*tangents[:2], *point_dot[:2]))[1]
-    if objective_dot is not None:
-        changes["objective"] = objective_dot
-    changes, point_dot = jax.tree.map(lambda v: jnp.where(ok, v, 0), (changes, point_dot))
-    return (solution, point), (dataclasses.replace(zero_tangent(solution), **changes), point_dot)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _tight(
-    settings: Settings, lp: LP, weights: Weights, scaling: Scaling, inputs: Inputs
+def differentiable_solve(
+    settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs
 ) -> Solution:
-    """The LP's own solution. Only a derivative needs the smoothed point."""
-    return _solve(dataclasses.replace(settings, tight=False), lp, Weights(), scaling, inputs)[0]
+    """Solve `lp`. The result can be differentiated in `lp` and `penalties`, to any order."""
+    lp = rebuilt(lp, A=as_operator(lp.A).prepared())
+    return _solution(settings, lp, penalties, constant(inputs))
 
 
-@functools.partial(_tight.defjvp, symbolic_zeros=True)
-def _tight_jvp(settings: Settings, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-    (solution, _), (solution_dot, _) = _solve_jvp(settings, primals, tangents)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solution(settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs) -> Solution:
+    """The value alone. Only a derivative needs an active set, or a tight layer's smoothed point."""
+    if settings.tight:
+        settings = dataclasses.replace(settings, tight=False, polish=settings.vertex)
+        penalties = Penalties()
+    return _run(settings, lp, penalties, inputs)
+
+
+@functools.partial(_solution.defjvp, symbolic_zeros=True)
+def _solution_jvp(settings: Settings, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    polish = settings.polish or not settings.smoothed
+    settings = dataclasses.replace(settings, polish=polish, differentiated=True)
+    (solution, *_), (solution_dot, *_) = _anchored_jvp(settings, primals, tangents)
     return solution, solution_dot
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _anchored(
+    settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs
+) -> tuple[Solution, Anchor, Scaling]:
+    return _run(settings, lp, penalties, inputs)
+
+
+@functools.partial(_anchored.defjvp, symbolic_zeros=True)
+def _anchored_jvp(settings: Settings, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    lp, penalties, inputs = primals
+    # Calling the rule's own function again is what gives the higher derivatives.
+    solution, anchor, scaling = found = _anchored(settings, *primals)
+    ok = solution.success
+
+    # A failed member is linearised at a harmless point and then masked, so no NaN can arise.
+    c, A, penalties = jax.tree.map(finite_or_zero, (lp.c, lp.A, penalties))
+    data = rebuilt(jax.tree.map(_without_nan, lp), c=c, A=A), penalties
+    scaling = jax.tree.map(lambda v: jnp.where(v > 0, v, 1), scaling)
+    anchor = jax.tree.map(lambda v: jnp.where(ok, v, 1), anchor)
+    context = settings.linear_solver, inputs.key, scaling, ok, anchor, data, tangents[:2]
+    dx, dy, dt, lagrangian_dot = tangent(*context)
+
+    def reported(lp: LP, penalties: Penalties, x: Array, y: Array) -> dict[str, Array]:
+        problem = Problem.of(lp, scaling, *penalties)
+        z = problem.gradient(x) - problem.A.rmatvec(y)
+        signed = {"y": y, "z": z, "objective": problem.objective_terms(x).sum() + problem.offset}
+        return {"x": x} | {name: problem.sense * v for name, v in signed.items()}
+
+    changes = sparse_jvp(reported, (*data, anchor.x, anchor.y), (*tangents[:2], dx, dy))[1]
+    if penalties.smoothing is None:
+        changes["objective"] = lagrangian_dot
+    changes, (dx, dy, dt) = jax.tree.map(lambda v: jnp.where(ok, v, 0), (changes, (dx, dy, dt)))
+    zeros = zero_tangent(found)
+    return found, (
+        dataclasses.replace(zeros[0], **changes),
+        zeros[1]._replace(x=dx, y=dy, t=dt),
+        zeros[2],
+    )
+
+
+def _run(settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs) -> Any:
+    # Printing is an effect, which the batching rule cannot carry.
+    if settings.verbose:
+        return _run_with(settings, settings.linear_solver, lp, penalties, inputs)
+    solver = scheduled(Bound(_run_with, (settings,)), settings.linear_solver, as_operator(lp.A))
+    return solver(lp, penalties, inputs)
+
+
 def _run_with(
-    settings: Settings, linear_solver: LinearSolver, *args: Any
-) -> tuple[Solution, Iterate]:
-    return run(dataclasses.replace(settings, linear_solver=linear_solver), *args)
-
-
-def _equilibrate(_: LinearSolver, A: Operator) -> Scaling:
-    return equilibrate(A)
+    settings: Settings,
+    linear_solver: LinearSolver,
+    lp: LP,
+    penalties: Penalties,
+    inputs: Inputs,
+) -> Any:
+    scaling = equilibrate(as_operator(lp.A))
+    settings = dataclasses.replace(settings, linear_solver=linear_solver)
+    solution, anchor = run(settings, lp, penalties, inputs, scaling)
+    return (solution, anchor, scaling) if settings.differentiated else solution
 
 
 def _without_nan(v: Array) -> Array:

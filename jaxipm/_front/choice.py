@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jaxipm._base.checks import is_traced
-from jaxipm._ipm.progress import WorkingSet
+from jaxipm._ipm.settings import WorkingSet
 from jaxipm._linear.cholesky import Cholesky
 from jaxipm._linear.sketched import Sketched
 from jaxipm._linear.sparse_cholesky import SparseCholesky

@@ -1,7 +1,6 @@
 """A solve outside every transformation, where compiling is most of the wait.
 
-The host then drives the loop, so the search for a proof is compiled only if it is needed. A small
-problem is padded to one of a few shapes, so that its neighbours share the compiled program.
+A small problem is padded to one of a few shapes, so that its neighbours share the compiled program.
 """
 
 import dataclasses
@@ -15,15 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxipm._base.host import on_host
-from jaxipm._ipm import driver
-from jaxipm._ipm.problem import Problem, Weights
-from jaxipm._ipm.progress import Inputs, Settings
+from jaxipm._ipm import loop, stages
+from jaxipm._ipm.problem import Penalties, Problem
+from jaxipm._ipm.recovery import RUNNING
 from jaxipm._ipm.report import show_step
-from jaxipm._ipm.working_set import try_working_set
+from jaxipm._ipm.run import Run, conclude
+from jaxipm._ipm.settings import Inputs, Settings
 from jaxipm._operators.convert import to_scipy
 from jaxipm._operators.sparse import Sparse
 from jaxipm._problem.lp import LP, rebuilt
 from jaxipm._problem.solution import Solution
+from jaxipm._xla.cache import bounded_jit
 from jaxipm._xla.versions import QUICK_COMPILE
 
 # The lengths to pad to, and the most cells. A solve within them takes milliseconds, even if dense.
@@ -59,7 +60,7 @@ def padded_shape(lp: LP) -> tuple[int, int] | None:
 
 
 def solve_padded(
-    settings: Settings, lp: LP, weights: Weights, inputs: Inputs, shape: tuple[int, int]
+    settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs, shape: tuple[int, int]
 ) -> Solution:
     """Add rows of zeros and free variables of no cost, which no step and no test can tell."""
     (m, n), (rows, columns) = lp.shape, shape
@@ -81,7 +82,8 @@ def solve_padded(
         for given in (inputs.warm_start, inputs.start)
     )
     inputs = inputs._replace(warm_start=warm, start=start)
-    full = jax.tree.map(np.asarray, solve_on_host(settings, larger, weights, inputs))
+    penalties = penalties._replace(ridge=pad(penalties.ridge, columns))
+    full = jax.tree.map(np.asarray, solve_on_host(settings, larger, penalties, inputs))
     proof = dataclasses.replace(
         full.certificate, y=full.certificate.y[:m], ray=full.certificate.ray[:n]
     )
@@ -99,51 +101,39 @@ def beside(array: Any, tree: Any) -> Any:
     return jax.device_put(tree, array.sharding if getattr(array, "committed", False) else None)
 
 
-def solve_on_host(settings: Settings, lp: LP, weights: Weights, inputs: Inputs) -> Solution:
-    """`driver.drive`, with each of its parts a program of its own."""
+def solve_on_host(settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs) -> Solution:
+    """Solve with programs that are compiled quickly if the problem is small."""
+    whole, begin, advance = _programs(math.prod(lp.shape) <= _MOST_UNOPTIMISED)
+    if not settings.verbose:
+        return whole(settings, lp, penalties, inputs)
     # Printing from the host keeps callbacks out of the programs, which can then be cached on disk.
-    settings = dataclasses.replace(settings, verbose=False, stepwise=settings.verbose)
-    set_up, search, proceed, reconsider = _programs(math.prod(lp.shape) <= _MOST_UNOPTIMISED)
-    problem, carry = set_up(settings, lp, weights, inputs)
-    if settings.working_set is not None:
-        carry, solution = search(settings, problem, inputs, carry)
-        if not carry.fresh:
-            return solution
-    steps = 0
+    settings = dataclasses.replace(settings, verbose=False, stepwise=True)
+    problem, run = begin(settings, lp, penalties, inputs)
     while True:
-        carry, solution, is_open = proceed(settings, problem, inputs, carry)
-        if settings.stepwise:
-            now = carry.progress
-            show_step(int(now.steps) > steps, steps, carry.verdict.attempt, now.latest)
-            steps = int(now.steps)
-        if carry.progress.in_doubt:
-            carry = reconsider(settings, problem, inputs, carry)
-        elif not is_open:
+        before, phase = int(run.steps.taken), run.known.phase
+        run, solution = advance(settings, problem, inputs, run)
+        show_step(int(run.steps.taken) > before, before, phase, run.steps.latest)
+        if int(run.status) != RUNNING:
             return solution
 
 
 @functools.cache
 def _programs(quick: bool) -> list[Callable]:
     options = QUICK_COMPILE if quick else None
-    return [
-        jax.jit(part, compiler_options=options)
-        for part in (_set_up, _search, _proceed, driver.reconsider)
-    ]
+    return [bounded_jit(part, compiler_options=options) for part in (_whole, _begin, _advance)]
 
 
-def _set_up(
-    settings: Settings, lp: LP, weights: Weights, inputs: Inputs
-) -> tuple[Problem, driver.Carry]:
-    problem = Problem.of(lp, None, *weights)
-    return problem, driver.begin(settings, problem, inputs)
+def _whole(settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs) -> Solution:
+    return stages.run(settings, lp, penalties, inputs)[0]
 
 
-def _search(settings: Settings, problem: Problem, inputs: Inputs, carry: driver.Carry) -> tuple:
-    assert settings.working_set is not None
-    carry = try_working_set(settings.working_set, problem, inputs, carry)
-    return carry, driver.conclude(problem, carry, inputs.tol)[0]
+def _begin(settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs) -> tuple[Problem, Run]:
+    problem = Problem.of(lp, None, *penalties)
+    return problem, stages.first_run(settings, problem, inputs)
 
 
-def _proceed(settings: Settings, problem: Problem, inputs: Inputs, carry: driver.Carry) -> tuple:
-    carry = driver.proceed(settings, problem, inputs, carry)
-    return carry, driver.conclude(problem, carry, inputs.tol)[0], driver.is_open(carry)
+def _advance(
+    settings: Settings, problem: Problem, inputs: Inputs, run: Run
+) -> tuple[Run, Solution]:
+    run = loop.advance(settings, problem, inputs, run)
+    return run, conclude(problem, run)

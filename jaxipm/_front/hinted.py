@@ -14,8 +14,8 @@ from jax import lax
 
 from jaxipm._autodiff.rule import differentiable_solve
 from jaxipm._autodiff.tangents import is_zero, sparse_jvp
-from jaxipm._ipm.problem import Weights
-from jaxipm._ipm.progress import Inputs, Settings
+from jaxipm._ipm.problem import Penalties
+from jaxipm._ipm.settings import Inputs, Settings
 from jaxipm._linear.cholesky import Cholesky
 from jaxipm._operators.planned import WithPlan
 from jaxipm._problem.lp import LP, rebuilt
@@ -24,10 +24,10 @@ from jaxipm._problem.solution import Solution
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solve_hinted(
-    settings: Settings, lp: LP, weights: Weights, inputs: Inputs, picked: WithPlan
+    settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs, picked: WithPlan
 ) -> Solution:
     """`picked` holds the entries of `lp.A` in the pattern."""
-    return _either(settings, lp, weights, inputs, picked)
+    return _either(settings, lp, penalties, inputs, picked)
 
 
 @functools.partial(solve_hinted.defjvp, symbolic_zeros=True)
@@ -38,7 +38,7 @@ def _solve_hinted_jvp(settings: Settings, primals: tuple, tangents: tuple) -> tu
 
 
 def _either(
-    settings: Settings, lp: LP, weights: Weights, inputs: Inputs, picked: WithPlan
+    settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs, picked: WithPlan
 ) -> Solution:
     fits = jnp.count_nonzero(lp.A) == jnp.count_nonzero(picked.values)  # type: ignore[arg-type]
     # With a matrix per member both branches run, and then the wrong one takes no step.
@@ -47,11 +47,11 @@ def _either(
     )
     return lax.cond(
         fits,
-        lambda: differentiable_solve(settings, rebuilt(lp, A=picked), weights, sparse),
-        lambda: _dense(settings, lp, weights, dense),
+        lambda: differentiable_solve(settings, rebuilt(lp, A=picked), penalties, sparse),
+        lambda: _dense(settings, lp, penalties, dense),
     )
 
 
-def _dense(settings: Settings, lp: LP, weights: Weights, inputs: Inputs) -> Solution:
+def _dense(settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs) -> Solution:
     settings = dataclasses.replace(settings, linear_solver=Cholesky())
-    return differentiable_solve(settings, lp, weights, inputs)
+    return differentiable_solve(settings, lp, penalties, inputs)

@@ -17,6 +17,7 @@ from jaxipm._operators.convert import as_operator
 from jaxipm._operators.patterns import without_pattern
 from jaxipm._problem.lp import INFINITY, LP, rebuilt
 from jaxipm._problem.solution import Solution, Status
+from jaxipm._xla.cache import bounded_jit
 from jaxipm._xla.meshes import with_automatic_sharding
 
 _MESSAGES = {
@@ -134,7 +135,7 @@ class LinprogResult(_ByName):
 def result_of(lp: LP, solution: Solution, inequalities: int, smoothing: Any) -> LinprogResult:
     """The first `inequalities` rows of `lp` are those of `A_ub`."""
     if not (eager.is_eager(lp, solution, smoothing) and eager.padded_shape(lp)):
-        return _compiled(rebuilt(lp, A=without_pattern(lp.A)), solution, inequalities, smoothing)
+        return _compiled(inequalities, rebuilt(lp, A=without_pattern(lp.A)), solution, smoothing)
     # A small problem uses NumPy, since compiling for its shape would take longer than its solve.
     known, found = jax.tree.map(np.asarray, (lp, solution))
     rooms = _rooms(np, known, found.x, eager.entries(lp.A) @ found.x)
@@ -142,8 +143,8 @@ def result_of(lp: LP, solution: Solution, inequalities: int, smoothing: Any) -> 
     return LinprogResult(*eager.beside(solution.x, groups), solution)  # type: ignore[call-arg]
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _compiled(lp: LP, solution: Solution, inequalities: int, smoothing: Any) -> LinprogResult:
+@functools.partial(bounded_jit, static=1)
+def _compiled(inequalities: int, lp: LP, solution: Solution, smoothing: Any) -> LinprogResult:
     def result(lp: LP, solution: Solution, smoothing: Any) -> LinprogResult:
         # A failed solve has zero gradient, so a NaN in its matrix must not reach the residuals.
         A = jax.tree.map(finite_or_zero, as_operator(lp.A))

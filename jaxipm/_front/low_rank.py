@@ -9,14 +9,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.checks import is_traced, require_count, seen_anywhere
-from jaxipm._base.numerics import by_precision, divide, finite_or_zero, inner, matmul
-from jaxipm._front.options import as_key
+from jaxipm._base.numerics import by_precision, divide, finite_or_zero, matmul
+from jaxipm._front.options import Options, as_key
 from jaxipm._front.solve import solve
-from jaxipm._ipm.state import default_tolerance
+from jaxipm._ipm import termination
+from jaxipm._ipm.evaluation import default_tolerance
+from jaxipm._ipm.iterate import Iterate
+from jaxipm._ipm.problem import Penalties, Problem
 from jaxipm._linear.randomized_svd import randomized_svd
 from jaxipm._operators.convert import as_operator
 from jaxipm._problem.lp import LP, require_lp, with_equalities
 from jaxipm._problem.solution import Solution, Status
+from jaxipm._xla.cache import bounded_jit
 from jaxipm._xla.reductions import largest
 
 
@@ -65,18 +69,21 @@ def solve_low_rank(lp: LP, rank: int, key: Array, **options: Any) -> Solution:
         )
     as_key(key)
     svd_key, solve_key = jax.random.split(key)
-    reduced, lift, outside, valid = _reduce(lp, rank, svd_key)
+    reduced, lift, outside, valid = _reduce(rank, lp, svd_key)
     tol = options.get("tol")
     tol = default_tolerance(b.dtype) if tol is None else tol
     # The map back can magnify errors, so the reduced problem is solved more tightly.
     tighter = by_precision(b.dtype, 0.2, 0.01) * tol
     options["tol"] = tighter
     solution = solve(reduced, key=solve_key, **options)
-    return _expand(lp, solution, lift, outside, valid, tol)
+    penalties = Options.of(
+        smoothing=options.get("smoothing"), ridge=options.get("ridge")
+    ).penalties(lp)
+    return _expand(lp, penalties, solution, lift, outside, valid, tol)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _reduce(lp: LP, rank: int, key: Array) -> tuple[LP, Array, Array, Array]:
+@functools.partial(bounded_jit, static=1)
+def _reduce(rank: int, lp: LP, key: Array) -> tuple[LP, Array, Array, Array]:
     """The reduced LP, the (m, rank) map of its duals, b's part outside the range, and validity."""
     b: Any = lp.row_lower
     U, s, Vt, next_value = randomized_svd(jax.lax.stop_gradient(as_operator(lp.A)), rank, key)
@@ -98,28 +105,50 @@ def _reduce(lp: LP, rank: int, key: Array) -> tuple[LP, Array, Array, Array]:
     )
 
 
-@jax.jit
+@bounded_jit
 def _expand(
-    lp: LP, reduced: Solution, lift: Array, outside: Array, valid: Array, tol: Any
+    lp: LP,
+    penalties: Penalties,
+    reduced: Solution,
+    lift: Array,
+    outside: Array,
+    valid: Array,
+    tol: Any,
 ) -> Solution:
-    A = as_operator(jax.lax.stop_gradient(lp.A))
-    b: Any = lp.row_lower
-    size = 1 + largest(b)
-    error = largest(A.matvec(reduced.x) - b) / size
-    # A'outside = 0 and b'outside > 0, which is a Farkas certificate.
-    unreachable = valid & (largest(outside) > tol * size) & (inner(b, outside) > 0)
-    has_point = reduced.success | (reduced.status == int(Status.UNBOUNDED))
-    status = jnp.where(has_point & ~(error <= tol), int(Status.NUMERICAL_TROUBLE), reduced.status)
+    """The solution of `lp` from that of the reduced problem, checked on `lp` itself."""
+    lp, (smoothing, ridge) = jax.lax.stop_gradient((lp, penalties))
+    problem, y = Problem.of(lp, ridge=ridge), matmul(lift, reduced.y)
+    tol, unused = jnp.asarray(tol, y.dtype), problem.inequalities.limit
+
+    x, signed_y, ray = jax.lax.stop_gradient(
+        (reduced.x, problem.sense * y, reduced.certificate.ray)
+    )
+    point = termination.check_point(problem, Iterate(x, signed_y, unused, unused), tol, True)
+    # The part of b outside the range of A has A'outside = 0 and b'outside > 0, so unless it is
+    # negligible it is a Farkas vector.
+    outside, lifted = (
+        divide(v, largest(v)) for v in (outside, matmul(lift, reduced.certificate.y))
+    )
+    outside, lifted = jax.lax.stop_gradient((outside, lifted))
+    unreachable = termination.check_certificates(problem, ray, outside, tol).is_farkas
+    proof = termination.check_certificates(problem, ray, lifted, tol)
+    # Both problems have the same smoothed point, so only the rows remain to be checked for it.
+    optimal = (
+        point.optimal if smoothing is None else point.optimal | (point.feasible & (smoothing > 0))
+    )
+    claims = Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED
+    status = reduced.status
+    for claim, holds in zip(
+        claims, (optimal, proof.is_farkas, proof.is_ray & point.feasible), strict=True
+    ):
+        status = jnp.where((status == int(claim)) & ~holds, int(Status.NUMERICAL_TROUBLE), status)
     status = jnp.where(unreachable, int(Status.INFEASIBLE), status)
     status = jnp.where(valid, status, int(Status.INVALID_INPUT))
-    farkas = jnp.where(unreachable, outside, matmul(lift, reduced.certificate.y))
     certificate = dataclasses.replace(
         reduced.certificate,
-        y=jnp.where(status == int(Status.INFEASIBLE), divide(farkas, largest(farkas)), 0),
+        y=jnp.where(status == int(Status.INFEASIBLE), jnp.where(unreachable, outside, lifted), 0),
         ray=jnp.where(status == int(Status.UNBOUNDED), reduced.certificate.ray, 0),
     )
-    stats = dataclasses.replace(reduced.stats, primal_residual=error)
-    full = dataclasses.replace(
-        reduced, y=matmul(lift, reduced.y), status=status, stats=stats, certificate=certificate
-    )
+    stats = dataclasses.replace(reduced.stats, primal_residual=point.errors.primal)
+    full = dataclasses.replace(reduced, y=y, status=status, stats=stats, certificate=certificate)
     return jax.tree.map(lambda v: jnp.where(full.success, v, jax.lax.stop_gradient(v)), full)

@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 
 from jaxipm._base.checks import as_numbers, is_traced, require_count, seen_anywhere
-from jaxipm._base.host import to_device
+from jaxipm._base.host import numpy_for, to_device
 from jaxipm._base.numerics import epsilon
 from jaxipm._front.choice import DEFAULT_SIZE_LIMIT
+from jaxipm._ipm.evaluation import default_tolerance
 from jaxipm._ipm.method import Method, as_start
 from jaxipm._ipm.predictor_corrector import PredictorCorrector
-from jaxipm._ipm.problem import Weights
-from jaxipm._ipm.progress import Inputs, Settings
-from jaxipm._ipm.state import default_tolerance
+from jaxipm._ipm.problem import Penalties
+from jaxipm._ipm.settings import Inputs, Settings
 from jaxipm._linear.sketched import Sketched
 from jaxipm._linear.system import LinearSolver
 from jaxipm._problem.lp import LP
@@ -69,15 +69,19 @@ class Options(NamedTuple):
                 "vertex with their derivative, use layer(..., tight=True, vertex=True)."
             )
         length = int(self.max_steps) if self.history else None
-        return Settings(
-            self.method, linear_solver, length, bool(self.verbose), bool(self.vertex), tight
+        smoothed = self.smoothing is not None and seen_anywhere(
+            lambda v: v > 0, as_numbers("smoothing", self.smoothing)
         )
+        polish = bool(self.vertex) or (self.ridge is not None and not smoothed)
+        flags = bool(self.verbose), bool(self.vertex), tight, smoothed, polish
+        return Settings(self.method, linear_solver, length, *flags)
 
-    def weights(self, dtype: Any) -> Weights:
+    def penalties(self, lp: LP) -> Penalties:
         """The options that may be differentiated."""
-        given = {"smoothing": self.smoothing, "ridge": self.ridge}
-        return Weights(
-            *(v if v is None else _as_scalar(name, v, dtype) for name, v in given.items())
+        smoothing, ridge = self.smoothing, self.ridge
+        return Penalties(
+            None if smoothing is None else as_scalar("smoothing", smoothing, lp.c.dtype),
+            None if ridge is None else _as_ridge(ridge, lp),
         )
 
     def inputs(self, lp: LP) -> Inputs:
@@ -117,23 +121,35 @@ def _as_method(method: Any) -> Method:
         return PredictorCorrector()
     if not isinstance(method, Method):
         raise ValueError(
-            f"method must be jaxipm.PredictorCorrector() or jaxipm.LongStep(), not {method!r}. "
+            f"method must be a jaxipm.Method, such as jaxipm.LongStep(), not {method!r}. "
             "SciPy's method names do not apply: leave method out."
         )
+    _require_hashable("method", method)
     return method
 
 
 def _require_linear_solver(linear_solver: Any, key: Array | None) -> None:
     if not isinstance(linear_solver, LinearSolver | None):
         raise ValueError(
-            "linear_solver must be jaxipm.Cholesky(), jaxipm.SparseCholesky(), jaxipm.Sketched() "
-            f"or jaxipm.PlainCG(), not {linear_solver!r}."
+            "linear_solver must be a jaxipm.LinearSolver, such as jaxipm.Cholesky(), "
+            f"jaxipm.SparseCholesky() or jaxipm.Sketched(), not {linear_solver!r}."
         )
+    _require_hashable("linear_solver", linear_solver)
     if isinstance(linear_solver, Sketched) and key is None:
         raise ValueError("Sketched needs a key: pass key=jax.random.key(0).")
 
 
-def _as_scalar(name: str, value: Any, dtype: Any) -> Any:
+def _require_hashable(name: str, option: Any) -> None:
+    try:
+        hash(option)
+    except TypeError:
+        raise ValueError(
+            f"{name} must be hashable. Make it a dataclass with frozen=True, and no array fields."
+        ) from None
+
+
+def as_scalar(name: str, value: Any, dtype: Any) -> Any:
+    """A finite number that is not negative, which may be traced."""
     number = as_numbers(name, value)
     if number.shape != ():
         raise ValueError(f"{name} must be a scalar, but has shape {number.shape}.")
@@ -142,8 +158,17 @@ def _as_scalar(name: str, value: Any, dtype: Any) -> Any:
     return number.astype(dtype)
 
 
+def _as_ridge(ridge: Any, lp: LP) -> Any:
+    weights = as_numbers("ridge", ridge)
+    if weights.shape not in ((), lp.c.shape):
+        raise ValueError(f"ridge must be a scalar or have shape {lp.c.shape}, not {weights.shape}.")
+    if seen_anywhere(lambda v: ~((v >= 0) & (v < np.inf)), weights):
+        raise ValueError(f"ridge must hold finite numbers that are positive or 0, not {ridge!r}.")
+    return numpy_for(weights).broadcast_to(weights.astype(lp.c.dtype), lp.c.shape)
+
+
 def _as_tolerance(tol: Any, dtype: Any) -> Any:
-    number = _as_scalar("tol", default_tolerance(dtype) if tol is None else tol, dtype)
+    number = as_scalar("tol", default_tolerance(dtype) if tol is None else tol, dtype)
     if seen_anywhere(lambda v: v == 0, number):
         raise ValueError(f"tol must be a positive number, not {tol!r}.")
     if seen_anywhere(lambda v: v < 8 * epsilon(dtype), number):

@@ -20,16 +20,18 @@ from jaxipm._front.choice import (
 from jaxipm._front.hinted import solve_hinted
 from jaxipm._front.options import Options
 from jaxipm._ipm.method import Method
-from jaxipm._ipm.problem import Weights
-from jaxipm._ipm.progress import SEARCH, Inputs, Settings, WorkingSet
+from jaxipm._ipm.predictor_corrector import PredictorCorrector
+from jaxipm._ipm.problem import Penalties
+from jaxipm._ipm.settings import Inputs, Settings, WorkingSet
 from jaxipm._linear.cholesky import Cholesky
-from jaxipm._linear.direct import DirectSolver
+from jaxipm._linear.normal import DirectSolver
 from jaxipm._linear.sparse_cholesky import SparseCholesky
 from jaxipm._linear.system import LinearSolver
 from jaxipm._operators.patterns import known_pattern, with_plan, without_pattern
 from jaxipm._problem.lp import LP, rebuilt, require_lp
 from jaxipm._problem.solution import Certificate, Solution
 from jaxipm._symbolic.pattern import Pattern
+from jaxipm._xla.cache import bounded_jit
 from jaxipm._xla.meshes import with_automatic_sharding
 
 
@@ -56,9 +58,9 @@ def solve(
     Args:
         lp: the problem, with m rows and n variables.
         key: a PRNG key. With none, the solve is direct.
-        method: `PredictorCorrector()`, the default, or `LongStep()`.
-        linear_solver: `Cholesky()`, `SparseCholesky()`, `Sketched()` or `PlainCG()`. The default
-            is the fastest for these shapes and this pattern.
+        method: `PredictorCorrector()`, the default, `LongStep()`, or a `Method` of your own.
+        linear_solver: `Cholesky()`, `SparseCholesky()`, `Sketched()`, `PlainCG()`, or a
+            `LinearSolver` of your own. The default is the fastest for these shapes and pattern.
         tol: the relative residuals and gap that count as optimal: by default 1e-8 in float64
             and 1e-4 in float32.
         max_steps: by default 200, and 500 for `LongStep`.
@@ -69,8 +71,8 @@ def solve(
         verbose: print a line per step as it happens, under `jit` too.
         start: the exact first iterate `(x, y, z)`, with `x` and `z` strictly inside their limits.
         size_limit: the largest min(m, n) for which a dense factor may be formed.
-        ridge: add `ridge / 2 * |x|^2` to the cost, or subtract it from a gain. x is then sparse
-            and differentiable. It may be traced and differentiated.
+        ridge: a scalar or (n,) weights, which may be zero. It adds `sum(ridge * x**2) / 2` to the
+            cost, or subtracts that from a gain. It may be traced and differentiated.
         vertex: return an optimal vertex, also where optima are tied.
 
     Returns:
@@ -104,13 +106,13 @@ def solve(
 def solve_with(lp: LP, options: Options, tight: bool = False) -> Solution:
     """Pick the linear solver, the storage of A, and the programs to run."""
     require_lp(lp)
-    weights, inputs = options.weights(lp.c.dtype), options.inputs(lp)
-    is_eager = eager.is_eager(lp, weights, inputs)
+    penalties, inputs = options.penalties(lp), options.inputs(lp)
+    is_eager = eager.is_eager(lp, penalties, inputs)
     # A solve is one opaque step. Its masked entries hold NaNs that `debug_nans` must not see.
     with jax.disable_jit(False), allow_transfers():
         if is_eager and (shape := _padded_shape(lp, options, tight)):
             settings, inputs = options.settings(Cholesky(), tight), inputs._replace(key=None)
-            return eager.solve_padded(settings, lp, weights, inputs, shape)
+            return eager.solve_padded(settings, lp, penalties, inputs, shape)
         solver, pattern, working_set = _choices(lp, options)
         settings, picked = (
             dataclasses.replace(options.settings(solver, tight), working_set=working_set),
@@ -126,8 +128,8 @@ def solve_with(lp: LP, options: Options, tight: bool = False) -> Solution:
             require_size(lp, options.size_limit)
         lp = rebuilt(lp, A=without_pattern(lp.A, pattern if working_set else None))
         if is_eager and eager.suits_the_host(settings, lp):
-            return eager.solve_on_host(settings, lp, weights, inputs)
-        return _compiled(settings, lp, weights, inputs, picked)
+            return eager.solve_on_host(settings, lp, penalties, inputs)
+        return _compiled(settings, lp, penalties, inputs, picked)
 
 
 def analyse(lp: LP, size_limit: int, verbose: bool) -> None:
@@ -158,7 +160,9 @@ def _choices(lp: LP, options: Options) -> tuple[LinearSolver, Pattern | None, Wo
         return asked, pattern, None
     # A smoothed point needs every column, and the others ask for steps on the whole problem.
     others = options.smoothing, options.ridge, options.warm_start, options.start
-    plain = options.method == SEARCH and not (options.history or options.verbose or options.vertex)
+    plain = options.method == PredictorCorrector() and not (
+        options.history or options.verbose or options.vertex
+    )
     working_set = (
         default_working_set(lp, pattern) if plain and all(v is None for v in others) else None
     )
@@ -168,9 +172,9 @@ def _choices(lp: LP, options: Options) -> tuple[LinearSolver, Pattern | None, Wo
     return solver, pattern, working_set
 
 
-@jax.jit
+@bounded_jit
 def _compiled(
-    settings: Settings, lp: LP, weights: Weights, inputs: Inputs, picked: Any
+    settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs, picked: Any
 ) -> Solution:
     # Vectors of length n are laid out as the columns of A are.
     small: Any = PartitionSpec()
@@ -180,5 +184,5 @@ def _compiled(
     proof = Certificate(small, columns, small)
     specs = Solution(columns, small, columns, small, small, small, proof, small)
     if picked is None:
-        return with_automatic_sharding(differentiable_solve, specs, settings, lp, weights, inputs)
-    return with_automatic_sharding(solve_hinted, specs, settings, lp, weights, inputs, picked)
+        return with_automatic_sharding(differentiable_solve, specs, settings, lp, penalties, inputs)
+    return with_automatic_sharding(solve_hinted, specs, settings, lp, penalties, inputs, picked)

@@ -1,123 +1,91 @@
-"""Proofs of infeasibility and unboundedness, read off diverging iterates.
+"""Candidates for a certificate, read off an iterate that diverges.
 
-Both have one form: a vector v and its image under A or A' must have certain signs, and a linear
-function of the two must be positive.
+If the LP is unbounded, x diverges along a ray. If it is infeasible, y diverges along a Farkas
+vector. `termination` decides whether a candidate proves anything.
 """
-
-from collections.abc import Callable
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import by_precision, divide, epsilon
-from jaxipm._ipm.problem import Block, Problem
+from jaxipm._ipm import tuning
+from jaxipm._ipm.iterate import Iterate
+from jaxipm._ipm.limits import Pair
+from jaxipm._ipm.problem import Problem
+from jaxipm._linear.refinement import Effort, refine
 from jaxipm._xla.reductions import reduce_all
 
-
-class Proof(NamedTuple):
-    """A candidate, and how well it holds. In floating point some signs are slightly wrong."""
-
-    vector: Array
-    # Each wrong sign is negligible beside the terms of its own sum.
-    exact: Array
-    # The wrong signs are negligible beside the whole. That also happens when a solution exists
-    # but is astronomically large, so it counts only after a search for one has failed.
-    approximate: Array
+# Sharpening stops early if a few rounds do not lower its residual by a tenth.
+_EFFORT = Effort(rounds=100, gain=0.9, patience=10, nearly=0.0)
 
 
-class _Cone(NamedTuple):
-    """Which signs each entry may take, and what a unit of each sign adds to the proof."""
+def candidates(problem: Problem, point: Iterate, tol: Array) -> Pair:
+    """A candidate ray and a candidate Farkas vector, each with a largest entry of 1.
 
-    may_rise: Array
-    may_fall: Array
-    rising_gain: Array
-    falling_gain: Array
-    unit: Array  # entry / unit is in equilibrated units
-    leeway: Array  # the size by which the tolerance is judged, beside the gain's own
-
-    def project(self, v: Array) -> Array:
-        return jnp.where(jnp.where(v > 0, self.may_rise, self.may_fall), v, 0)
-
-    def gains(self, v: Array) -> Array:
-        return jnp.where(v > 0, self.rising_gain, self.falling_gain)
-
-
-def farkas_vector(problem: Problem, y: Array, tol: Array) -> Proof:
-    """Clean up y, and say whether it proves that no x meets the limits."""
-    # Rows that the bounds alone rule out are a proof. If they miss by little, y would hide them.
-    least, most = problem.A.row_ranges(*problem.columns.limits)
-    lower, upper = problem.rows.limits
-    rising, falling = (
-        gap > tol * (1 + jnp.abs(limit))
-        for gap, limit in ((lower - most, lower), (least - upper, upper))
+    What does not diverge with the rest is no part of a certificate, and is set to zero.
+    """
+    d, alone = jnp.where(problem.can_diverge(point.x), point.x, 0), _impossible_rows(problem, tol)
+    (count,) = reduce_all(d.dtype, sums=[[jnp.abs(alone)]])
+    y = jnp.where(count > 0, alone, point.y)
+    sizes = jnp.abs(d) * problem.columns.per_unit, jnp.abs(y) * problem.rows.unit
+    d_size, y_size, d_top, y_top = reduce_all(
+        d.dtype, maxima=[[sizes[0]], [sizes[1]], [jnp.abs(d)], [jnp.abs(y)]]
     )
-    alone = rising.astype(y.dtype) - falling.astype(y.dtype)
-    y = jnp.where(reduce_all(y.dtype, maxima=[[rising | falling]])[0] > 0, alone, y)
-
-    def multipliers(block: Block, leeway: Array) -> _Cone:
-        has_lower, has_upper = map(jnp.isfinite, block.limits)
-        lower, upper = (jnp.where(jnp.isfinite(limit), limit, 0) for limit in block.limits)
-        return _Cone(has_lower, has_upper, lower, upper, 1 / block.scale, leeway)
-
-    rows = multipliers(problem.rows, problem.row_leeway)
-    columns = multipliers(problem.columns, jnp.zeros_like(problem.c))
-    A = problem.A
-    return _prove(
-        y, rows, columns, lambda y: -A.rmatvec(y), A.squared().rmatvec, problem.primal_size, tol
-    )
+    cutoff = by_precision(d.dtype, *tuning.CERTIFICATE_CUTOFF)
+    d = jnp.where(sizes[0] > cutoff * d_size, d / d_top, 0)
+    y = jnp.where(sizes[1] > cutoff * y_size, y / y_top, 0)
+    return _sharpened(problem, d, y) if d.dtype == jnp.float32 else (d, y)
 
 
-def improving_ray(problem: Problem, d: Array, tol: Array) -> Proof:
-    """Clean up d, and say whether it is a direction that lowers the cost and meets no limit."""
+def _sharpened(problem: Problem, d: Array, y: Array) -> Pair:
+    """Change d and y slightly, so that the sums in A d and A'y that are nearly zero become zero.
 
-    def directions(block: Block, gain: Array, leeway: Array) -> _Cone:
-        no_lower, no_upper = map(jnp.isinf, block.limits)
-        return _Cone(no_upper, no_lower, gain, gain, block.scale, leeway)
+    In float32 the steps break down before an iterate has diverged far enough to be a certificate.
+    The change is the least in relative terms, and conjugate gradients find it without a factor.
+    """
+    A, magnitudes, rows, columns = problem.A, problem.A.absolute(), problem.rows, problem.columns
+    terms = magnitudes.matvec(jnp.abs(d)), magnitudes.rmatvec(jnp.abs(y))
+    Ad, Aty = A.matvec(d), A.rmatvec(y)
+    relative = [divide(jnp.abs(v), own) for v, own in zip((Ad, Aty), terms, strict=True)]
+    wrong = ~rows.is_unlimited(Ad), jnp.isinf(columns.limit_for(-Aty))
+    worst = reduce_all(d.dtype, maxima=[[jnp.where(wrong[k], relative[k], 0)] for k in (0, 1)])
+    # A sum needs no change if both of its signs are allowed.
+    at_risk = wrong[0] | ~rows.is_unlimited(-Ad), wrong[1] | jnp.isinf(columns.limit_for(Aty))
+    goal = tuning.NOISE * epsilon(d.dtype)
+    weights = []
+    for k in (0, 1):
+        promising = (2 * goal < worst[k]) & (worst[k] < tuning.PROMISING)
+        nearly_zero = at_risk[k] & (relative[k] <= worst[k])
+        weights.append(jnp.where(promising & nearly_zero, divide(1.0, terms[k]), 0))
 
-    leeway = jnp.minimum(1, problem.dual_size / problem.columns.scale)
-    nothing = jnp.zeros_like(problem.rows.scale)
-    columns = directions(problem.columns, -problem.c, leeway)
-    rows = directions(problem.rows, nothing, nothing)
-    return _prove(
-        d, columns, rows, problem.A.matvec, problem.A.squared().matvec, problem.dual_size, tol
-    )
+    def product(p: Pair) -> Pair:
+        return weights[0] * A.matvec(p[0]), weights[1] * A.rmatvec(p[1])
+
+    def squared_norm(v: Pair) -> Array:
+        return reduce_all(d.dtype, sums=[[v[0] ** 2, v[1] ** 2]])[0]
+
+    def descend(residual: Pair) -> tuple[Pair, Array]:
+        g = d * A.rmatvec(weights[0] * residual[0]), y * A.matvec(weights[1] * residual[1])
+        return (d * g[0], y * g[1]), squared_norm(g)
+
+    return refine(
+        (d, y),
+        (-weights[0] * Ad, -weights[1] * Aty),
+        descend,
+        product,
+        curvature=lambda _, image: squared_norm(image),
+        error=lambda residual: jnp.sqrt(squared_norm(residual)) / goal,
+        effort=_EFFORT,
+    ).solution
 
 
-def _prove(
-    v: Array,
-    cone: _Cone,
-    image_cone: _Cone,
-    product: Callable[[Array], Array],
-    squared_product: Callable[[Array], Array],
-    reach: Array,
-    tol: Array,
-) -> Proof:
-    dtype, v = v.dtype, cone.project(v)
-    scaled = jnp.abs(v) / cone.unit
-    top, scaled_top = reduce_all(dtype, maxima=[[jnp.abs(v)], [scaled]])
-    # What did not diverge with the rest is no part of the proof.
-    v = jnp.where(scaled > by_precision(dtype, 1e-5, 1e-12) * scaled_top, v / top, 0)
-    image, terms = product(v), jnp.sqrt(squared_product(v * v))
-    allowed = image_cone.project(image)
-    wrong = jnp.abs(image - allowed)
-    gains, image_gains = cone.gains(v), image_cone.gains(allowed)
-    value, size, image_size, violation, relative_violation, scaled_violation = reduce_all(
-        dtype,
-        sums=[
-            [gains * v, image_gains * allowed],
-            [(jnp.abs(gains) + cone.leeway) * jnp.abs(v)],
-            [jnp.where(allowed != 0, jnp.abs(image_gains) * terms, 0)],
-        ],
-        maxima=[[wrong], [divide(wrong, terms)], [wrong / image_cone.unit]],
-    )
-    # Each wrong sign must be negligible beside the terms of its own sum. A test against the
-    # largest term would mistake a solution that is merely far away for none at all.
-    # The value must survive both rounding and a change of the data within the tolerance.
-    positive = value > 16 * epsilon(dtype) * (size + image_size) + tol * size
-    checks = positive & (violation <= by_precision(dtype, 1e-3, 1e-7) * value)
-    return Proof(
-        v,
-        exact=checks & (relative_violation <= by_precision(dtype, 1e-5, 1e-10)),
-        approximate=checks & (reach * scaled_violation <= by_precision(dtype, 1e-4, 1e-8) * value),
-    )
+def _impossible_rows(problem: Problem, tol: Array) -> Array:
+    """(m,) 1 or -1 for each row whose lower or upper limit the bounds alone rule out.
+
+    These rows are a Farkas vector. If they miss by little, y would be very slow to show it.
+    """
+    rows, A = problem.rows, problem.A.wide.T if problem.A.tall else problem.A.wide
+    least, most = A.row_ranges(problem.columns.lower, problem.columns.upper)
+    too_low = rows.lower - most > 2 * tol * (1 + jnp.abs(rows.lower))
+    too_high = least - rows.upper > 2 * tol * (1 + jnp.abs(rows.upper))
+    return too_low.astype(tol.dtype) - too_high.astype(tol.dtype)

@@ -6,42 +6,46 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm._base.numerics import divide
-from jaxipm._ipm.iterate import Iterate, Sides, sidewise
-from jaxipm._ipm.problem import Side
+from jaxipm._ipm import tuning
+from jaxipm._ipm.iterate import Iterate
+from jaxipm._ipm.limits import Inequalities, Limits
 from jaxipm._ipm.restriction import LongSide, kept
 from jaxipm._xla.indexing import take
 from jaxipm._xla.reductions import reduce_all
 
-# A newcomer starts with this share of a typical amount. More upsets the rows, and less jams.
-_NEWCOMER = 0.4
-# Newcomers may raise mu by at most this factor.
-_MOST_RAISED = 10.0
 
+class _Chosen(NamedTuple):
+    """What the long side says of the k columns or rows in a working set."""
 
-class _Members(NamedTuple):
-    """What the long side says of k of its members. Every array is (k,)."""
-
-    sides: tuple[Side, ...]
-    near: Sides  # for each side, where it is the one that has the price
-    at_lower: Array
-    limits: tuple[Array, Array]
-    scale: Array
-    values: Array
-    must_stay: Array
+    tall: bool
+    limits: Limits
+    inequalities: Inequalities  # of the restricted problem
+    values: Array  # (k,)
+    at_lower: Array  # (k,) whether the price belongs to the lower limit
+    must_stay: Array  # (k,)
 
     @classmethod
-    def of(cls, long: LongSide, members: Array, values: Array) -> "_Members":
-        whole = long.problem.sides[long.own_sides], long.block.limits, long.block.scale
-        sides, (lower, upper), scale = kept(whole, members)
-        values, rest, must_stay = kept((values, long.rest, long.must_stay()), members)
-        at_lower = values - lower < upper - values if long.tall else rest == lower
-        near = sidewise(lambda side: side.mask & ~must_stay & (at_lower == (side.sign > 0)), sides)
-        return cls(sides, near, at_lower, (lower, upper), scale, values, must_stay)
+    def of(cls, long: LongSide, chosen: Array, values: Array) -> "_Chosen":
+        limits, values = kept((long.limits, values), chosen)
+        lower, upper = limits.lower, limits.upper
+        at_lower = values - lower < upper - values if long.tall else lower >= 0
+        must_stay = long.must_stay(limits)
+        return cls(long.tall, limits, long.inequalities(limits), values, at_lower, must_stay)
 
-    def on_near_side(self, vectors: Sides) -> Array:
-        """Each member's entry for its near side, or 0 if it has none."""
-        parts = sidewise(lambda flags, v: jnp.where(flags, v, 0), self.near, vectors)
-        return sum(parts, jnp.zeros_like(self.scale))
+    def spread(self, v: Array, signed: bool = False) -> Array:
+        """From (k,) to (p,), with zeros for the inequalities of the short side."""
+        short = jnp.zeros(self.inequalities.lengths[not self.tall], v.dtype)
+        return self.inequalities.spread(*((short, v) if self.tall else (v, short)), signed)
+
+    @property
+    def priced(self) -> Array:
+        """(p,) which inequalities the prices belong to."""
+        side = jnp.where(self.must_stay, 0, jnp.where(self.at_lower, 1, -1))
+        return self.inequalities.mask & (self.spread(side, signed=True) > 0)
+
+    def of_priced(self, v: Array) -> Array:
+        """From (p,) to (k,): the entry of the inequality that has the price, or 0 if none has."""
+        return self.inequalities.collect(jnp.where(self.priced, v, 0))[self.tall]
 
 
 def best_of_buckets(prices: Array, count: int, turn: Array | int) -> Array:
@@ -62,42 +66,43 @@ def best_of_buckets(prices: Array, count: int, turn: Array | int) -> Array:
 
 def exchanged(
     long: LongSide,
-    members: Array,
+    chosen: Array,
     point: Iterate,
     mu: Array,
     values: Array,
     candidates: Array,
     prices: Array,
 ) -> tuple[Array, Iterate]:
-    """The members and their point, once each candidate with a finite price has taken a place."""
-    problem, own, old = long.problem, long.own_sides, _Members.of(long, members, values)
-    t, z = old.on_near_side(point.t[own]) / old.scale, old.on_near_side(point.z[own]) * old.scale
+    """The working set and its point, once each candidate with a finite price has taken a place."""
+    problem, old = long.problem, _Chosen.of(long, chosen, values)
+    t, z = old.of_priced(point.t) / old.limits.unit, old.of_priced(point.z) * old.limits.unit
     amounts, own_prices = (z, t) if long.tall else (t, z)
 
-    # The members with the highest prices make way, after those that have no limit at all.
+    # Those with the highest prices make way, after those that have no limit at all.
     uselessness = jnp.where(old.must_stay, -1, jnp.where(amounts > 0, own_prices, jnp.inf))
     leaving, enters = _largest(uselessness, candidates.size)[1], jnp.isfinite(prices)
     turn = jnp.maximum(jnp.cumsum(enters, dtype=jnp.int32) - 1, 0)
-    places = jnp.where(enters, take(leaving, turn), members.size)
-    new_members = members.at[places].set(candidates, mode="drop")
+    places = jnp.where(enters, take(leaving, turn), chosen.size)
+    new_chosen = chosen.at[places].set(candidates, mode="drop")
 
-    # Newcomers need a mu at which their prices are ordinary ones.
+    # mu is raised until a newcomer's price times a typical amount is an ordinary product t z.
     typical = _largest(amounts, max(min(problem.A.shape) // 2, 1))[0][-1].astype(mu.dtype)
-    typical = _NEWCOMER * jnp.minimum(jnp.where(typical > 0, typical, jnp.inf), long.sizes[0])
+    typical = tuning.NEWCOMER * jnp.minimum(
+        jnp.where(typical > 0, typical, jnp.inf), long.scales[0]
+    )
     squares, count = reduce_all(mu.dtype, sums=[[jnp.where(enters, prices**2, 0)], [enters]])
-    new_mu = jnp.clip(jnp.sqrt(divide(squares, count)) * typical, mu, _MOST_RAISED * mu)
+    new_mu = jnp.clip(jnp.sqrt(divide(squares, count)) * typical, mu, tuning.MOST_RAISED * mu)
     least = jnp.where(new_mu > mu, new_mu, 0)
 
     # Of t and z the smaller is raised. A newcomer keeps the size of its price, if that is ordinary.
-    raised_t = jnp.where(t / problem.primal_size < z / problem.dual_size, divide(least, z), 0)
+    raised_t = jnp.where(t / problem.primal_scale < z / problem.dual_scale, divide(least, z), 0)
     price = jnp.zeros_like(t).at[places].set(jnp.abs(prices), mode="drop")
     price = jnp.maximum(price, new_mu / typical)
-    is_new, new = new_members != members, _Members.of(long, new_members, values)
-    near_t = jnp.where(is_new, price if long.tall else new_mu / price, jnp.maximum(t, raised_t))
+    is_new, new = new_chosen != chosen, _Chosen.of(long, new_chosen, values)
+    slack = jnp.where(is_new, price if long.tall else new_mu / price, jnp.maximum(t, raised_t))
     products = jnp.where(is_new, new_mu, least)
-    return new_members, _placed(
-        long, new, point, is_new, is_new | (raised_t > t), near_t * new.scale, products
-    )
+    moves = is_new | (raised_t > t)
+    return new_chosen, _placed(new, point, is_new, moves, slack * new.limits.unit, products)
 
 
 def _largest(v: Array, count: int) -> tuple[Array, Array]:
@@ -106,24 +111,16 @@ def _largest(v: Array, count: int) -> tuple[Array, Array]:
 
 
 def _placed(
-    long: LongSide,
-    members: _Members,
-    point: Iterate,
-    is_new: Array,
-    moves: Array,
-    near_t: Array,
-    products: Array,
+    chosen: _Chosen, point: Iterate, is_new: Array, moves: Array, slack: Array, products: Array
 ) -> Iterate:
-    """The point with the slack `near_t` where a member `moves`, and t z of at least `products`."""
-    (lower, upper), x, level = members.limits, point.x, members.values
-    if not long.tall:
-        near_t = jnp.minimum(near_t, (upper - lower) / 2)
-        x = level = jnp.where(moves, jnp.where(members.at_lower, lower + near_t, upper - near_t), x)
-    t, z = list(point.t), list(point.z)
-    for k, side, near in zip(
-        range(len(t))[long.own_sides], members.sides, members.near, strict=True
-    ):
-        distance = jnp.where(near, near_t, jnp.maximum(side.sign * (level - side.limit), near_t))
-        t[k] = jnp.where(side.mask, jnp.where(moves, distance, t[k]), 1)
-        z[k] = jnp.where(side.mask, jnp.maximum(jnp.where(is_new, 0, z[k]), products / t[k]), 0)
-    return Iterate(x, point.y, tuple(t), tuple(z))
+    """The point with this (k,) `slack` wherever it `moves`, and t z of at least `products`."""
+    lower, upper, x, level = chosen.limits.lower, chosen.limits.upper, point.x, chosen.values
+    if not chosen.tall:
+        slack = jnp.minimum(slack, (upper - lower) / 2)
+        x = level = jnp.where(moves, jnp.where(chosen.at_lower, lower + slack, upper - slack), x)
+    inequalities, slack = chosen.inequalities, chosen.spread(slack)
+    distance = chosen.spread(level, signed=True) - inequalities.limit
+    slack = jnp.where(chosen.priced, slack, jnp.maximum(distance, slack))
+    t = inequalities.masked(jnp.where(chosen.spread(moves), slack, point.t), 1.0)
+    z = jnp.maximum(jnp.where(chosen.spread(is_new), 0, point.z), chosen.spread(products) / t)
+    return Iterate(x, point.y, t, inequalities.masked(z))

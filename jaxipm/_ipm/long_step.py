@@ -1,25 +1,24 @@
 """The paper's Algorithm 2."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.checks import require_between, require_choice
 from jaxipm._base.numerics import divide
-from jaxipm._base.records import options
-from jaxipm._ipm.iterate import Iterate, masked, moved, sidewise
-from jaxipm._ipm.method import Method, Move
-from jaxipm._ipm.newton import Proximal, newton_solver
+from jaxipm._ipm import tuning
+from jaxipm._ipm.evaluation import Evaluation, default_tolerance, evaluate
+from jaxipm._ipm.iterate import Iterate
+from jaxipm._ipm.method import Method
+from jaxipm._ipm.newton import Direction, Newton
 from jaxipm._ipm.problem import Problem
-from jaxipm._ipm.start import scaled_start, uniform_start
-from jaxipm._ipm.state import State, accuracy, default_tolerance, evaluate, worst
-from jaxipm._linear.system import FINAL, Accuracy, LinearSolver
+from jaxipm._ipm.start import centred_start, scaled_start
+from jaxipm._linear.system import Accuracy
 from jaxipm._xla.reductions import reduce_all
 
-# The theory wants a start above the solution. The safe start lies this far above the data.
-_MARGIN = 100.0
 
-
-@options
+@dataclasses.dataclass(frozen=True)
 class LongStep(Method):
     """The long-step infeasible method of Chowdhury, London, Avron and Drineas (Algorithm 2).
 
@@ -47,7 +46,8 @@ class LongStep(Method):
     stop_mu: float | None = None
 
     _max_steps = 500
-    _patience = 50
+    _patience = tuning.LONG_STEP_PATIENCE
+    _exact_newton = True
 
     def __post_init__(self) -> None:
         require_between("sigma", self.sigma, 0, 0.8)
@@ -56,91 +56,70 @@ class LongStep(Method):
         if self.stop_mu is not None:
             require_between("stop_mu", self.stop_mu, 0, jnp.inf)
 
-    @property
-    def _proximal(self) -> Proximal:
-        """Inside the neighbourhood the step is the paper's, however far out the start lies."""
-        return Proximal(1 - self.gamma, holds_back=False)
-
-    def _start(self, problem: Problem, magnify: Array | float = 1.0) -> Iterate:
-        if self.start == "safe":
-            return scaled_start(problem, _MARGIN * magnify)
-        ones = jnp.full_like(problem.c, magnify), jnp.full_like(problem.rows.scale, magnify)
-        return uniform_start(problem, ones, ones)._replace(y=ones[1])
-
-    def _begin(self, problem: Problem, point: Iterate) -> State:
-        """`memory` holds mu0 |r| / |r0|, below which the neighbourhood does not let mu fall."""
-        state = evaluate(problem, point)
-        relative = sidewise(lambda r, t: jnp.abs(r) / t, state.residuals.sides, state.point.t)
-        (slack_error,) = reduce_all(state.mu.dtype, maxima=[relative])
-        error = worst(state.errors.at[2].set(slack_error))
-        # Section 7: from a feasible start the neighbourhood has no condition on the residuals.
-        feasible = error <= default_tolerance(error.dtype) / 10
-        return state._replace(memory=jnp.where(feasible, 0, state.mu))
-
-    def _finished(self, state: State, tol: Array) -> Array:
-        optimal = super()._finished(state, tol)
-        if self.stop_mu is None:
-            return optimal
-        # With no inequality, mu is always zero and says nothing.
-        return jnp.where(state.mu > 0, state.mu <= self.stop_mu, optimal)
-
-    def _advance(
-        self,
-        problem: Problem,
-        state: State,
-        linear_solver: LinearSolver,
-        key: Array | None,
-        tol: Array,
-        active: Array,
-    ) -> Move:
-        point, mu = state.point, state.mu
+    def propose(self, newton: Newton) -> tuple[Direction, Array, Array]:
+        """Steps (a) to (f) of Algorithm 2."""
+        problem, now = newton._problem, newton._now
         # Section 4 needs |f| <= gamma sigma sqrt(mu / n) / 4 of the inner iteration.
-        energy = self.gamma * self.sigma / 4 * jnp.sqrt(divide(mu, problem.pairs))
-        needed = accuracy(problem, state, tol, energy)
+        accuracy = newton._accuracy(
+            self.gamma * self.sigma / 4 * jnp.sqrt(divide(now.mu, problem.count))
+        )
         if self.stop_mu is not None:
-            needed = Accuracy(
-                jnp.full_like(point.x, jnp.inf), jnp.full_like(point.y, jnp.inf), energy
-            )
-        target = self.sigma * mu
-        if problem.smoothing is not None:
-            target = jnp.maximum(target, problem.smoothing)
+            accuracy = Accuracy(accuracy.dual + jnp.inf, accuracy.primal + jnp.inf, accuracy.error)
+        # Steps (a) to (d): the Newton direction towards t z = sigma mu.
+        direction = newton._direction(newton.goal + self.sigma * newton.mu, accuracy, rough=False)
+        length = self._step_length(problem, now, direction)
+        return direction, length, length
 
-        # Steps (a) to (d)
-        change = masked(problem, sidewise(lambda t, z: target / (t * z) - 1, point.t, point.z))
-        solve = newton_solver(problem, state, linear_solver, key, self._proximal, active)
-        relative, answer = solve(change, needed, FINAL)
-        direction = relative.absolute(point)
-        length = self._step_length(problem, state, direction, target > self.sigma * mu)
-        length = jnp.where(active, length, 0)
-        # Step (g). The residuals shrink by exactly 1 - length.
-        new = evaluate(problem, moved(point, direction, length, length))
-        return Move(
-            new._replace(memory=(1 - length) * state.memory), length, length, answer.inner_steps
+    def _start(self, problem: Problem, magnification: Array | float = 1.0) -> Iterate:
+        if self.start == "safe":
+            return scaled_start(problem, tuning.LONG_STEP_START * magnification)
+        ones = (
+            jnp.full_like(problem.c, magnification),
+            jnp.full_like(problem.rows.unit, magnification),
         )
+        return centred_start(problem, ones, magnification**2)._replace(y=ones[1])
 
-    def _step_length(self, problem: Problem, state: State, d: Iterate, centring: Array) -> Array:
+    def _begin(self, problem: Problem, point: Iterate) -> Evaluation:
+        now = evaluate(problem, point)
+        (slack_error,) = reduce_all(
+            now.mu.dtype, maxima=[[jnp.abs(now.residuals.sides) / now.point.t]]
+        )
+        # Section 7: from a feasible start the neighbourhood has no condition on the residuals.
+        feasible = now.errors._replace(gap=slack_error).within(default_tolerance(now.mu.dtype) / 10)
+        return now._replace(least_mu=jnp.where(feasible, 0, now.mu))
+
+    def _may_end(self, now: Evaluation) -> Array:
+        return now.mu <= (self.stop_mu or jnp.inf)
+
+    def _has_ended(self, now: Evaluation) -> Array:
+        # With no inequality, mu is always zero and says nothing.
+        return (now.mu > 0) & (now.mu <= (self.stop_mu or 0))
+
+    def _step_length(self, problem: Problem, now: Evaluation, d: Direction) -> Array:
         """Steps (e) and (f). Along the step, the mean product is mu + slope a + curve a^2."""
-        t, z, mu, floor = state.point.t, state.point.z, state.mu, state.memory
-        products, curves = sidewise(jnp.multiply, t, z), sidewise(jnp.multiply, d.t, d.z)
-        slopes = sidewise(lambda t, z, dt, dz: t * dz + z * dt, t, z, d.t, d.z)
+        t, z, mu, floor = now.point.t, now.point.z, now.mu, now.least_mu
+        products, slopes, curves = t * z, t * d.dz + z * d.dt, d.dt * d.dz
+        # An implicit equality is meant to leave the neighbourhood.
+        central = problem.inequalities.mask
+        central = central if problem.implicit is None else central & ~problem.implicit
+        off_centre = jnp.where(central, divide(mu, products), 0)
         slope, curve, off_centre = reduce_all(
-            mu.dtype, sums=[slopes, curves], maxima=[sidewise(lambda p: divide(mu, p), products)]
+            mu.dtype, sums=[[slopes], [curves]], maxima=[[off_centre]]
         )
-        slope, curve = divide(slope, problem.pairs), divide(curve, problem.pairs)
+        slope, curve = divide(slope, problem.count), divide(curve, problem.count)
         # A user's start may lie outside the neighbourhood, which then widens to hold it.
         share = jnp.minimum(1 - self.gamma, divide(1.0, off_centre, 1.0))
 
         # (e) On the whole segment, t z >= share * mu and mu >= (1 - a) floor.
-        def rate(c: Array, b: Array, a: Array) -> Array:
-            return _first_root_rate(c - share * mu, b - share * slope, a - share * curve)
-
-        (fastest,) = reduce_all(
-            mu.dtype, maxima=[masked(problem, sidewise(rate, products, slopes, curves))]
+        shares = jnp.where(central, share, 0)
+        rates = _first_root_rate(
+            products - shares * mu, slopes - shares * slope, curves - shares * curve
         )
+        (fastest,) = reduce_all(mu.dtype, maxima=[[problem.inequalities.masked(rates)]])
         by_residuals = jnp.where(floor > 0, _first_root_rate(mu - floor, slope + floor, curve), 0)
         longest = 1 / jnp.maximum(jnp.maximum(fastest, by_residuals), 1)
-        # (f) The least mu on that segment. A step to a smoothed point is not meant to lower mu.
-        turns = (curve > 0) & (slope < 0) & ~centring
+        # (f) The least mu on that segment. A step near a smoothed point is not meant to lower mu.
+        turns = (curve > 0) & (slope < 0) & (now.excess > mu / 2)
         length = jnp.where(turns, jnp.minimum(longest, divide(-slope, 2 * curve)), longest)
         return jnp.where(jnp.isfinite(slope + curve), length, 0)
 

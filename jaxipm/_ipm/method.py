@@ -1,50 +1,87 @@
-"""What every method offers: `init` and `step`."""
+"""The interface of an interior point method, and one step of any of them."""
 
 import abc
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import select
-from jaxipm._ipm.iterate import Iterate
-from jaxipm._ipm.newton import Proximal, normal_equations
+from jaxipm._ipm import tuning
+from jaxipm._ipm.evaluation import Evaluation, default_tolerance, evaluate
+from jaxipm._ipm.iterate import Iterate, moved
+from jaxipm._ipm.newton import Direction, Newton, newton_system
 from jaxipm._ipm.problem import Problem
-from jaxipm._ipm.start import given_start
-from jaxipm._ipm.state import State, default_tolerance, evaluate, worst
+from jaxipm._ipm.regularisation import is_spoilt, next_level
+from jaxipm._ipm.start import given_start, scaled_start
+from jaxipm._ipm.state import State, as_evaluation, as_state
 from jaxipm._linear.cholesky import Cholesky
 from jaxipm._linear.sparse_cholesky import SparseCholesky
-from jaxipm._linear.system import LinearSolver, condition_number
+from jaxipm._linear.system import LinearSolver
 from jaxipm._operators.convert import as_floats
 from jaxipm._operators.patterns import with_plan, without_pattern
 from jaxipm._problem.lp import LP, rebuilt, require_lp
 from jaxipm._problem.solution import StepInfo
-from jaxipm._xla.control import opaque_jit
+from jaxipm._xla.cache import bounded_jit
+from jaxipm._xla.packing import stored
 
 
-class Move(NamedTuple):
+class Step(NamedTuple):
     """The outcome of one step."""
 
-    state: State
+    now: Evaluation
     primal_step: Array
     dual_step: Array
     inner_steps: Array
 
 
 class Method(abc.ABC):
-    """An interior point method. Subclasses are immutable records of options."""
+    """An interior point method: a rule that picks a direction and two step lengths.
 
-    _max_steps: ClassVar[int]  # when the user gives none
-    _patience: ClassVar[int]  # steps without progress after which the method has stalled
+    To write one, subclass this as a frozen dataclass and define `propose`. The solver supplies
+    the start, the termination check, certificates, batching and derivatives.
+
+    Example:
+        >>> class HalveMu(jaxipm.Method):
+        ...     def propose(self, newton):
+        ...         direction = newton.direction(newton.goal + newton.mu / 2)
+        ...         primal, dual = newton.longest_steps(direction)
+        ...         return direction, jnp.minimum(1, 0.9 * primal), jnp.minimum(1, 0.9 * dual)
+        >>> lp = jaxipm.LP.standard(A=[[1, 1]], b=[1], c=[1, 2])
+        >>> print(jaxipm.solve(lp, method=HalveMu()).x.round(2))
+        [1. 0.]
+    """
+
+    _max_steps: ClassVar[int] = 200  # when the user gives none
+    _patience: ClassVar[int] = tuning.PATIENCE
+    # Whether the steps must be Newton's own, as in the paper, with the least regularisation.
+    _exact_newton: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        """Let a method pass through `jit` as an ordinary argument."""
+        jax.tree_util.register_static(cls)
+
+    @abc.abstractmethod
+    def propose(self, newton: Newton) -> tuple[Direction, Array, Array]:
+        """A direction, and the primal and the dual length of the step along it.
+
+        Args:
+            newton: the Newton equations at the iterate. It has the (p,) slacks `t` and multipliers
+                `z`, the `goal` of their products, and their mean distance `mu` from that goal.
+                `direction(target)` solves the equations with z dt + t dz = target - t z, and
+                gives `dx`, `dy`, `dt` and `dz`. `predictor()` does so roughly for the goal itself.
+                `longest_steps(direction)` gives the two lengths at which t and z reach zero, and
+                `mu_after(direction, primal, dual)` what a step would make of `mu`.
+        """
 
     def init(
         self, lp: LP, key: Array | None = None, linear_solver: Any = None, start: Any = None
     ) -> State:
-        """The first state. It has `x` (n,), `y` (m,) and `mu`.
+        """The first state of a loop of your own. It has `x` (n,), `y` (m,) and `mu`.
 
         Args:
             lp: the problem.
-            key, linear_solver: as for `step`. Neither built-in method needs them to start.
+            key, linear_solver: as for `step`. The start does not depend on them.
             start: `(x, y, z)` to start from, with `x` and `z` strictly inside their limits.
         """
         require_lp(lp)
@@ -74,34 +111,55 @@ class Method(abc.ABC):
             self, _held_for(lp, linear_solver), state, key, linear_solver or Cholesky()
         )
 
-    @abc.abstractmethod
-    def _start(self, problem: Problem, magnify: Array | float = 1.0) -> Iterate:
-        """The method's own starting point, or one `magnify` times as far out."""
+    def _start(self, problem: Problem, magnification: Array | float = 1.0) -> Iterate:
+        """The method's own starting point, or one `magnification` times as far out."""
+        return scaled_start(problem, tuning.START * magnification)
 
-    @abc.abstractmethod
-    def _advance(
-        self,
-        problem: Problem,
-        state: State,
-        linear_solver: LinearSolver,
-        key: Array | None,
-        tol: Array,
-        active: Array,
-    ) -> Move:
-        """Take one step, of length 0 unless `active`."""
-
-    @property
-    def _proximal(self) -> Proximal:
-        """The regularisation of the Newton step."""
-        return Proximal()
-
-    def _begin(self, problem: Problem, point: Iterate) -> State:
-        """The state at a starting point."""
+    def _begin(self, problem: Problem, point: Iterate) -> Evaluation:
+        """Evaluate a starting point."""
         return evaluate(problem, point)
 
-    def _finished(self, state: State, tol: Array) -> Array:
-        """Whether to stop here."""
-        return worst(state.errors) <= tol
+    def _may_end(self, now: Evaluation) -> Array:
+        """Whether to stop here if the termination check passes."""
+        return jnp.array(True)
+
+    def _has_ended(self, now: Evaluation) -> Array:
+        """Whether to stop here, even if the termination check fails."""
+        return jnp.array(False)
+
+
+def take_step(
+    method: Method,
+    problem: Problem,
+    old: Evaluation,
+    linear_solver: LinearSolver,
+    key: Array | None,
+    tol: Array,
+    running: Array,
+) -> Step:
+    """One step, which has length 0 unless `running`."""
+    newton = Newton(problem, old, linear_solver, key, tol, running, method._exact_newton)
+    d, *lengths = method.propose(newton)
+    if not method._exact_newton:
+        running &= ~is_spoilt(problem, old, d.left, tol)
+    primal, dual = stored([jnp.where(running, jnp.asarray(v, tol.dtype), 0) for v in lengths])
+    x, y, t, z = old.point
+    point = Iterate(
+        moved(x, primal, d.dx), moved(y, dual, d.dy), moved(t, primal, d.dt), moved(z, dual, d.dz)
+    )
+    new = evaluate(problem, point, in_loop=True)
+    if method._exact_newton:
+        # Newton's step shrinks the residuals by exactly 1 - length.
+        new = new._replace(least_mu=(1 - primal) * old.least_mu)
+    else:
+        new = new._replace(level=next_level(problem, old, new, (primal, dual), d.left, tol))
+    return Step(new, primal, dual, d.inner_steps)
+
+
+def describe(problem: Problem, step: Step) -> StepInfo:
+    """The record of one step."""
+    objective = problem.sense * (step.now.objective + problem.offset)
+    return StepInfo(objective, step.now.mu, *step.now.errors, *step[1:])
 
 
 def as_start(lp: LP, start: Any) -> tuple[Array, Array, Array] | None:
@@ -119,46 +177,34 @@ def as_start(lp: LP, start: Any) -> tuple[Array, Array, Array] | None:
     return x, y, z
 
 
-def step_lengths(problem: Problem, primal: Array, dual: Array) -> tuple[Array, Array]:
-    """The two lengths to take. A ridge puts x into the dual equation, and then they must agree."""
-    if problem.ridge is None:
-        return primal, dual
-    shorter = jnp.minimum(primal, dual)
-    return select(problem.ridge > 0, (shorter, shorter), (primal, dual))
-
-
-def describe(problem: Problem, move: Move) -> StepInfo:
-    """The record of one step."""
-    state, (primal, dual, gap) = move.state, move.state.errors
-    objective = problem.sense * (state.cost + problem.offset)
-    return StepInfo(objective, state.mu, primal, dual, gap, *move[1:])
-
-
 def _held_for(lp: LP, linear_solver: Any) -> LP:
     """`lp` with its matrix as that solver needs it."""
     sparse = isinstance(linear_solver, SparseCholesky)
     return rebuilt(lp, A=with_plan(lp.A) if sparse else without_pattern(lp.A))
 
 
-@opaque_jit
+@bounded_jit
 def _init(method: Method, lp: LP, start: Any) -> State:
     problem = Problem.of(lp)
     point = method._start(problem) if start is None else given_start(problem, *start)[0]
-    return method._begin(problem, point)
+    return as_state(problem, method._begin(problem, point), method._exact_newton)
 
 
-@opaque_jit
+@bounded_jit
 def _step(
     method: Method, lp: LP, state: State, key: Array | None, solver: LinearSolver
 ) -> tuple[State, StepInfo]:
     problem = Problem.of(lp)
+    now = as_evaluation(problem, state, method._exact_newton)
     tol = jnp.asarray(default_tolerance(lp.c.dtype), lp.c.dtype)
-    move = method._advance(problem, state, solver, key, tol, jnp.array(True))
-    return move.state, describe(problem, move)
+    step = take_step(method, problem, now, solver, key, tol, jnp.array(True))
+    return as_state(problem, step.now, method._exact_newton), describe(problem, step)
 
 
-@opaque_jit
+@bounded_jit
 def _condition(
     method: Method, lp: LP, state: State, key: Array | None, solver: LinearSolver
 ) -> Array:
-    return condition_number(solver, normal_equations(Problem.of(lp), state, method._proximal), key)
+    problem = Problem.of(lp)
+    now = as_evaluation(problem, state, method._exact_newton)
+    return solver._condition(newton_system(problem, now, method._exact_newton), key)

@@ -1,176 +1,203 @@
-"""From the linearised optimality conditions to the system [[-P, A'], [A, R]], and back.
+"""The Newton equations at an iterate, and their reduction to the system [[-P, A'], [A, R]].
 
-For each side, with dv the change in its value and r its residual,
+Let dv be the change in an inequality's variable or row, and r its residual. A step that aims the
+product t z at a `target` satisfies
 
-    dt = sign dv + r,    dt / t + dz / z = e,
+    dt = sign dv + r,        z dt + t dz = target - t z.
 
-where e is the relative change asked of the product t z. So the sum of sign dz is q - W dv, where
-W sums z / t and q sums sign (z e - r z / t).
-Bounds then enter as P = W + ridge, and inequality rows as R = 1 / W.
+Solving for dz and summing over the inequalities of one variable or row gives
+
+    sum(sign dz) = q - W dv,    W = sum(z / t),    q = sum(sign (target / t - z - r z / t)).
+
+For a variable, the dual equation then reads -(W + ridge) dx + A'dy = r_dual - q. For a row the
+sum is dy, so A dx + dy / W = q / W. Hence P = W + ridge and R = 1 / W.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import divide, epsilon, larger, smaller
-from jaxipm._ipm.iterate import (
-    Direction,
-    Iterate,
-    Residuals,
-    Sides,
-    masked,
-    per_block,
-    sidewise,
-    signed,
-    spread,
-)
+from jaxipm._base.numerics import by_precision, divide, larger, smaller
+from jaxipm._ipm import smoothing, tuning
+from jaxipm._ipm.evaluation import Evaluation, residual_divisors
+from jaxipm._ipm.limits import Pair
 from jaxipm._ipm.problem import Problem
-from jaxipm._ipm.state import State
-from jaxipm._linear import system
-from jaxipm._linear.system import Accuracy, Answer, LinearSolver, Stage
-from jaxipm._xla.control import stored
-
-# A free value may grow by this factor in one step, counting from this share of a typical value.
-_REACH, _LEAST_SHARE = 10.0, 3e-3
+from jaxipm._ipm.regularisation import regularised
+from jaxipm._linear.system import Accuracy, LinearSolver, NewtonSystem
+from jaxipm._xla.packing import stored
+from jaxipm._xla.reductions import reduce_all
 
 
-class Proximal(NamedTuple):
-    """How much regularisation a method's steps may have."""
+class Direction(NamedTuple):
+    """A solution of the Newton equations."""
 
-    least_product: float = 1.0  # A true bound is left alone if t z is at least this times mu,
-    holds_back: bool = True  # unless this is set and its value is far above the data's size.
+    dx: Array  # (n,)
+    dy: Array  # (m,)
+    dt: Array  # (p,)
+    dz: Array  # (p,)
+    relative: Pair  # dt / t and dz / z
+    inner_steps: Array  # of an iterative solver, with those for the predictor
+    left: Any  # the relative residual that the linear solver left in the equation that it kept
+    guess: Any  # what that solver can start the next solve from
 
 
-class Linearisation(NamedTuple):
-    """The Newton equations at one point."""
+def diagonals(problem: Problem, weights: Array) -> Pair:
+    """P and R, from the (p,) weights z / t.
 
-    problem: Problem
-    point: Iterate
-    weights: Sides  # z / t
-    P: Array  # 0 for a free variable, inf for a fixed one
-    R: Array  # 0 for an equality row, inf for a free one
+    P is 0 for a free variable and infinite for a fixed one. R is 0 for an equality row and
+    infinite for a row with no limit.
+    """
+    on_columns, on_rows = problem.inequalities.collect(weights)
+    P = on_columns if problem.ridge is None else on_columns + problem.ridge
+    R = divide(1.0, on_rows, jnp.inf)
+    return problem.columns.where_equal(jnp.inf, P), problem.rows.where_equal(0.0, R)
 
-    @classmethod
-    def at(cls, problem: Problem, point: Iterate) -> "Linearisation":
-        """Compute the two diagonals."""
-        weights = sidewise(jnp.divide, point.z, point.t)
-        columns, rows = per_block(problem, weights)
-        if problem.ridge is not None:
-            columns += problem.ridge
-        R = problem.rows.where_pinned(0.0, divide(1.0, rows, jnp.inf))
-        return cls(problem, point, weights, problem.columns.where_pinned(jnp.inf, columns), R)
 
-    def right_side(self, r: Residuals, e: Sides) -> tuple[Array, Array]:
-        """(f, g) for the step that removes the residuals and changes the products t z by e."""
-        terms = sidewise(lambda z, e, w, r: z * e - w * r, self.point.z, e, self.weights, r.sides)
-        columns, rows = per_block(self.problem, signed(self.problem, terms))
-        return r.dual - columns, r.rows + self._finite_R * rows
+def newton_system(problem: Problem, now: Evaluation, exact: bool) -> NewtonSystem:
+    """The regularised system at `now`."""
+    P, R = diagonals(problem, now.point.z / now.point.t)
+    return NewtonSystem(problem.A, *regularised(problem, now, P, R, exact))
 
-    def direction(self, r: Residuals, e: Sides, answer: Answer) -> Direction:
-        """The whole step, from the system's solution."""
-        problem, t, z = self.problem, self.point.t, self.point.z
-        rows = slice(problem.column_sides, None)
-        # For a row, sign dv + r would cancel where t is far below r, as it is when there is no
-        # feasible point. With dv = R (q - dy), only the opposite side's share of r is left.
-        pull = per_block(problem, signed(problem, sidewise(jnp.multiply, z, e)))[1]
-        weights, width_error = self.weights[rows], sum(r.sides[rows])
-        opposite = weights[::-1] if len(weights) == 2 else sidewise(jnp.zeros_like, weights)
-        left = r.sides[: rows.start] + tuple(self._finite_R * w * width_error for w in opposite)
 
-        def slack_changes(dx: Array, dy: Array) -> Sides:
-            changes = signed(problem, spread(problem, dx, self._finite_R * (pull - dy)))
-            return sidewise(jnp.divide, masked(problem, sidewise(jnp.add, changes, left)), t)
+class Newton:
+    """The Newton equations at one iterate, factored once. A `Method` gets this for each step.
 
-        u = stored(slack_changes(*answer.primal))
-        dual_u = u if answer.dual is answer.primal else slack_changes(*answer.dual)
-        return Direction(answer.primal[0], answer.dual[1], u, sidewise(jnp.subtract, e, dual_u))
+    Attributes:
+        t, z: the (p,) slacks and multipliers of the inequalities. A place that holds no
+            inequality has t = 1 and z = 0.
+        goal: what the products t z should be in the end: 0, or with smoothing a (p,) vector.
+        mu: the mean of `abs(t * z - goal)` over the inequalities.
+    """
 
-    def regularised(
-        self, mu: Array, x_size: Array, y_size: Array, proximal: Proximal
-    ) -> tuple[Array, Array]:
-        """P and R with no zeros, as if each free value had a bound some way off.
-
-        A bound at distance d has the weight mu / d^2, so this proximal term fades with mu and is
-        the same in any units. The side that is eliminated gets divided by, and needs more of it.
-        """
-        problem, dtype = self.problem, self.P.dtype
-        columns, rows = problem.blocks
-        if problem.smoothing is not None:
-            # On the way to a smoothed point mu does not fade, but its distance from the goal does.
-            mu = jnp.abs(mu - problem.smoothing) + epsilon(dtype) ** 0.5 * mu
-        # With no inequality there is no mu, and any small product will do.
-        mu = jnp.where(problem.pairs > 0, mu, epsilon(dtype) ** 0.5 * x_size * y_size)
-
-        def floor(
-            weight: Array,
-            value: Array,
-            size: Array,
-            price: Array,
-            unit: Array,
-            per_unit: Array,
-            eliminated: bool,
-        ) -> Array:
-            if not eliminated:
-                return (
-                    (mu * epsilon(dtype) / size + problem.short_damping * price)
-                    / size
-                    * per_unit**2
-                )
-            reach = _REACH * (
-                smaller(value, most * unit) + _LEAST_SHARE * jnp.minimum(size, most) * unit
-            )
-            product = jnp.where(weight > 0, proximal.least_product * mu, mu)
-            return larger(stored(problem.damping * price / size) * per_unit**2, product / reach**2)
-
-        tall = problem.matrix.tall
-        # The reach stops growing at the size of the data. On an unbounded set of optima, a value
-        # would otherwise drift so far out that its weight hid all others in the factor.
-        most = problem.growth * (problem.dual_size if tall else problem.primal_size)
-        most = most if proximal.holds_back else jnp.full_like(most, jnp.inf)
-        # A value near 0 may well move as far as its nearer bound, if that is of ordinary size.
-        x, (lower, upper) = self.point.x, problem.columns.limits
-        room = smaller(x - lower, upper - x)
-        extent = larger(jnp.abs(x), jnp.where(room <= _REACH * x_size * columns.scale, room, 0))
-        least_P = floor(
-            self.P, extent, x_size, problem.dual_size, columns.scale, columns.per_scale, not tall
-        )
-        y = jnp.abs(self.point.y)
-        least_R = floor(self.R, y, y_size, problem.primal_size, rows.per_scale, rows.scale, tall)
-        return larger(least_P, self.P), larger(least_R, self.R)
+    def __init__(
+        self,
+        problem: Problem,
+        now: Evaluation,
+        linear_solver: LinearSolver,
+        key: Array | None,
+        tol: Array,
+        running: Array,
+        exact: bool = False,
+    ) -> None:
+        self._problem, self._now, self._tol = problem, now, tol
+        self.t, self.z = now.point.t, now.point.z
+        self.goal, self.mu = smoothing.goal(problem), now.excess
+        self._weights = self.z / self.t
+        P, R = diagonals(problem, self._weights)
+        self._R = jnp.where(jnp.isfinite(R), R, 0)
+        # A batch member that is not running has its unknowns held at zero, so that no inner
+        # iteration waits for it.
+        P, R = (jnp.where(running, v, jnp.inf) for v in regularised(problem, now, P, R, exact))
+        self._solve = linear_solver._prepare(NewtonSystem(problem.A, P, R), key)
 
     @property
-    def _finite_R(self) -> Array:
-        return jnp.where(jnp.isfinite(self.R), self.R, 0)
+    def _is_nearly_feasible(self) -> Array:
+        """Whether the residuals are small beside the gap."""
+        primal, dual, gap = self._now.errors
+        return larger(primal, dual) < tuning.NEARLY_FEASIBLE * smaller(gap, 1)
 
+    @property
+    def _is_near_goal(self) -> Array:
+        """Whether the products are near a goal other than zero."""
+        return smoothing.is_near(self._problem, self.mu)
 
-def normal_equations(problem: Problem, state: State, proximal: Proximal) -> system.NormalEquations:
-    """The normal equations of a step from `state`."""
-    diagonals = Linearisation.at(problem, state.point).regularised(state.mu, *state.sizes, proximal)
-    return system.normal_equations(problem.matrix, *diagonals)
+    def predictor(self) -> Direction:
+        """The affine-scaling direction, which aims at the goal. It is solved only roughly."""
+        return self._direction(
+            self.goal, self._accuracy(tuning.ROUGHNESS * self._usual_error), rough=True
+        )
 
+    def direction(self, target: Array | float, predictor: Direction | None = None) -> Direction:
+        """The direction that removes the residuals, and has z dt + t dz = target - t z.
 
-def newton_solver(
-    problem: Problem,
-    state: State,
-    linear_solver: LinearSolver,
-    key: Array | None,
-    proximal: Proximal,
-    active: Array,
-) -> Callable[[Sides, Accuracy, Stage], tuple[Direction, Answer]]:
-    """Factor once. Returns `solve(e, accuracy, stage) -> (direction, the system's answer)`.
+        An iterative solver starts from the `predictor`, if one is given.
+        """
+        return self._direction(
+            target, self._accuracy(self._usual_error), rough=False, predictor=predictor
+        )
 
-    A member that is not `active` has its unknowns held at zero, and so keeps no loop going.
-    """
-    equations, r = Linearisation.at(problem, state.point), state.residuals
-    diagonals = equations.regularised(state.mu, *state.sizes, proximal)
-    P, R = (jnp.where(active, v, jnp.inf) for v in diagonals)
-    solve = system.prepare(linear_solver, problem.matrix, P, R, key)
+    def longest_steps(self, d: Direction) -> Pair:
+        """The primal and the dual length at which some t or z reaches zero, or a million.
 
-    def solve_for(e: Sides, accuracy: Accuracy, stage: Stage) -> tuple[Direction, Answer]:
-        answer = solve(*equations.right_side(r, e), accuracy, stage)
-        return equations.direction(r, e, answer), answer
+        Both are 0 if the direction holds a NaN.
+        """
+        u, v = d.relative
+        total, *rates = reduce_all(u.dtype, sums=[[u + v]], maxima=[[-u], [-v]], often=True)
+        if self._problem.ridge is not None:
+            # A ridge puts x into the dual equation, which then holds only for equal lengths.
+            (coupled,) = reduce_all(u.dtype, maxima=[[self._problem.ridge]])
+            rates = [jnp.where(coupled > 0, larger(*rates), rate) for rate in rates]
+        primal, dual = (jnp.where(jnp.isfinite(total), 1 / larger(rate, 1e-6), 0) for rate in rates)
+        return stored((primal, dual))
 
-    return solve_for
+    def mu_after(self, d: Direction, primal_step: Array, dual_step: Array) -> Array:
+        """What `mu` would be after a step of these lengths."""
+        u, v = d.relative
+        products = self.t * self.z * (1 + primal_step * u) * (1 + dual_step * v)
+        (total,) = reduce_all(u.dtype, sums=[[jnp.abs(products - self.goal)]], often=True)
+        return total * self._problem.per_count
+
+    def _direction(
+        self,
+        target: Array | float,
+        accuracy: Accuracy,
+        rough: bool,
+        predictor: Direction | None = None,
+    ) -> Direction:
+        inequalities, r, t, z = self._problem.inequalities, self._now.residuals, self.t, self.z
+        # e = dt / t + dz / z is the relative change that is asked of each product.
+        if isinstance(target, float) and target == 0:
+            e = jnp.full_like(t, -1)
+        else:
+            e = stored(inequalities.masked(target / (t * z) - 1))
+        q = z * e - self._weights * r.sides
+        q_columns, q_rows = inequalities.collect(q, signed=True)
+        f, g = r.dual - q_columns, r.rows + self._R * q_rows
+        answer = self._solve(f, g, accuracy, rough, None if predictor is None else predictor.guess)
+
+        # An inexact solver gives two answers, each of which meets one of the two equations.
+        u, v = self._relative_changes(e, q, *answer.primal)
+        if answer.dual is not answer.primal:
+            v = self._relative_changes(e, q, *answer.dual)[1]
+        steps = answer.inner_steps + (0 if predictor is None else predictor.inner_steps)
+        left = answer.left * self._allowed_errors[int(self._problem.A.tall)]
+        return Direction(
+            answer.primal[0], answer.dual[1], t * u, z * v, (u, v), steps, left, answer.guess
+        )
+
+    def _relative_changes(self, e: Array, q: Array, dx: Array, dy: Array) -> Pair:
+        """dt / t and dz / z, whose sum is e. q holds the (p,) terms of the sums q above.
+
+        A variable's dt follows from dx, and a row's dz from dy. Any other order would lose the
+        digits of a tiny t or z.
+        """
+        inequalities, W = self._problem.inequalities, self._weights
+        dt = inequalities.spread(dx, jnp.zeros_like(dy), signed=True) + self._now.residuals.sides
+        # The two limits of a row share dy in proportion to their weights.
+        R, dy = (inequalities.spread(jnp.zeros_like(dx), v, v is dy) for v in (self._R, dy))
+        dz = R * (W * (dy + inequalities.opposite(q)) + inequalities.opposite(W) * q)
+        first = stored(inequalities.masked(inequalities.pick(dt / self.t, dz / self.z)))
+        return inequalities.pick(first, e - first), inequalities.pick(e - first, first)
+
+    @property
+    def _usual_error(self) -> Array:
+        """An inexact solve spreads its error over about min(m, n) of the products t z."""
+        return tuning.INEXACTNESS * jnp.sqrt(self._now.mu * min(self._problem.A.shape))
+
+    def _accuracy(self, error: Array) -> Accuracy:
+        """Ask the linear solver for errors well below both the residuals and the tolerance."""
+        problem, now, tol = self._problem, self._now, self._tol
+        dual, primal = residual_divisors(problem, now.point, now.Ax)
+        error *= smoothing.either(
+            problem, jnp.clip(now.errors.gap, tol, 1) / 10, jnp.ones_like(tol)
+        )
+        return Accuracy(dual * self._allowed_errors[1], primal * self._allowed_errors[0], error)
+
+    @property
+    def _allowed_errors(self) -> list[Array]:
+        """The relative primal and dual residuals that a solve may leave."""
+        least = by_precision(self._tol.dtype, *tuning.SOLVE_SHARE_OF_TOL) * self._tol
+        return [
+            jnp.maximum(least, tuning.SOLVE_SHARE_OF_RESIDUAL * v) for v in self._now.errors[:2]
+        ]

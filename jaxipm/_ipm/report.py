@@ -5,27 +5,19 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxipm._ipm.attempts import CENTRE, CONFIRM, FACE, FEASIBLE, NEAREST, RAY, RETRY
+from jaxipm._ipm.recovery import PHASE_ONE, RESTART
 from jaxipm._problem.solution import StepInfo
 
 _HEADER = "step        objective         mu     primal       dual        gap    lengths  inner"
-_NOTES = {
-    FACE: "  seeking what cannot move",
-    CENTRE: "  smoothing the rest",
-    CONFIRM: "  seeking a feasible point",
-    NEAREST: "  seeking the least violation",
-    FEASIBLE: "  seeking a feasible point",
-    RETRY: "  second try",
-    RAY: "  seeking an improving ray",
-}
+_NOTES = {PHASE_ONE: "  phase one", RESTART: "  restart"}
 
 
-def report_step(running: Array, steps_before: Array, attempt: Array, info: StepInfo) -> None:
+def report_step(running: Array, steps_before: Array, phase: Array, info: StepInfo) -> None:
     """Print one line. A finished member of a batch is not `running`, and prints nothing."""
-    jax.debug.callback(show_step, running, steps_before, attempt, info)
+    jax.debug.callback(show_step, running, steps_before, phase, info)
 
 
-def show_step(running: Any, steps_before: Any, attempt: Any, info: StepInfo) -> None:
+def show_step(running: Any, steps_before: Any, phase: Any, info: StepInfo) -> None:
     """`report_step`, for values that are known."""
     if not running:
         return
@@ -35,6 +27,6 @@ def show_step(running: Any, steps_before: Any, attempt: Any, info: StepInfo) -> 
     print(
         f"{step:4d} {v.objective:16.8e} {v.mu:10.2e} {v.primal_residual:10.2e} "
         f"{v.dual_residual:10.2e} {v.gap:10.2e}  {v.primal_step:4.2f} {v.dual_step:4.2f} "
-        f"{v.inner_steps:6d}{_NOTES.get(int(attempt), '')}",
+        f"{v.inner_steps:6d}{_NOTES.get(int(phase), '')}",
         flush=True,
     )

@@ -1,8 +1,8 @@
 """Solves that follow one another, all through one traced loop.
 
-SMOOTH   for a tight layer: the smoothed point, which gives the derivative.
+SMOOTH   for a tight layer: the smoothed point, at which the derivative is taken.
 OPTIMUM  the problem itself. After SMOOTH it goes on from there.
-TIES     for a vertex, if the optimum is none: a cost that breaks the ties. It may repeat once.
+TIES     for a vertex, if optima are tied: an arbitrary cost, minimised over the optimal face.
 """
 
 import dataclasses
@@ -10,129 +10,185 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxipm._base.numerics import select
-from jaxipm._ipm.attempts import COLD, RUNNING, WARM, Verdict
-from jaxipm._ipm.driver import Carry, begin, conclude, drive, values_at
-from jaxipm._ipm.face import nearest_vertex, tie_breaking_cost, with_values
-from jaxipm._ipm.iterate import Iterate
-from jaxipm._ipm.problem import Problem, Weights
-from jaxipm._ipm.progress import Inputs, Settings
+from jaxipm._ipm import active_set, loop, smoothing, termination
+from jaxipm._ipm.limits import Pair
+from jaxipm._ipm.problem import Penalties, Problem
+from jaxipm._ipm.recovery import MAIN, RUNNING, WARM, Recovery, as_known
+from jaxipm._ipm.run import Run, begin, conclude, values_at
 from jaxipm._ipm.scaling import Scaling
-from jaxipm._ipm.state import errors_after_rounding, evaluate
+from jaxipm._ipm.settings import Inputs, Settings
 from jaxipm._ipm.working_set import try_working_set
-from jaxipm._problem.lp import LP, rebuilt
-from jaxipm._problem.solution import Solution, Status
-from jaxipm._xla.control import any_member, update_if
+from jaxipm._problem.lp import LP
+from jaxipm._problem.solution import Solution, Stats, Status
+from jaxipm._xla.control import any_member
+from jaxipm._xla.packing import while_loop
+from jaxipm._xla.reductions import reduce_all
 
-SMOOTH, OPTIMUM, TIES, _END = 0, 1, 2, 4
+SMOOTH, OPTIMUM, TIES = range(3)
+# Rounding can leave a tie unbroken, so TIES may run twice.
+_LAST = TIES + 1
+
+
+class Anchor(NamedTuple):
+    """The point at which derivatives are taken."""
+
+    x: Array  # (n,)
+    y: Array  # (m,) for the problem written as a minimisation
+    t: Array | None  # (p,) with smoothing, the slacks, and infinity where there is no barrier
+    active: Pair  # the limits that hold as equalities, as `active_set.sides` gives them
+    dual_scale: Array
+
+
+def run(
+    settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs, scaling: Scaling | None = None
+) -> tuple[Solution, Anchor]:
+    """Solve `lp`."""
+    problem = Problem.of(lp, scaling, *penalties)
+    first = first_run(settings, problem, inputs)
+    if settings.tight or settings.vertex:
+        return _in_stages(settings, problem, inputs, first)
+    last = _solved(settings, problem, inputs, first)
+    return conclude(problem, last), _anchor(problem, last)
+
+
+def first_run(settings: Settings, problem: Problem, inputs: Inputs) -> Run:
+    """The run before its first phase, with the answer of a working set if one is tried."""
+    first = begin(settings, problem, inputs)
+    if settings.working_set is None:
+        return first
+    return try_working_set(settings.working_set, problem, inputs, first)
+
+
+def _solved(settings: Settings, problem: Problem, inputs: Inputs, first: Run) -> Run:
+    """The finished run. A smoothed point whose derivative is out of reach is not OPTIMAL."""
+    run = loop.solve(settings, problem, inputs, first)
+    if problem.smoothing is None or not settings.differentiated:
+        return run
+    problem, point = as_known(problem, run.known), run.steps.now.point
+    near = active_set.sides(problem, point, active_set.by_size(problem, point))
+    loose = [
+        ~own.equal & (side == 0)
+        for own, side in zip((problem.columns, problem.rows), near, strict=True)
+    ]
+    too_fine = smoothing.is_too_fine(problem, reduce_all(problem.c.dtype, sums=[loose])[0])
+    withheld = too_fine & (run.status == int(Status.OPTIMAL))
+    return run._replace(status=jnp.where(withheld, int(Status.NUMERICAL_TROUBLE), run.status))
+
+
+def _anchor(problem: Problem, run: Run) -> Anchor:
+    point, is_active, t = run.steps.now.point, run.steps.is_active, None
+    is_active = jnp.zeros_like(problem.inequalities.mask) if is_active is None else is_active
+    if run.known.implicit is not None:
+        is_active = smoothing.either(problem, run.known.implicit, is_active)
+        t = jnp.where(problem.inequalities.mask & ~is_active, point.t, jnp.inf)
+    active = active_set.sides(problem, point, is_active)
+    return Anchor(*run.answer[:2], t, active, run.known.dual_scale)
 
 
 class _Staged(NamedTuple):
     stage: Array  # the same for all members of a batch
-    carry: Carry
-    cost: Array  # as the user would give it
+    run: Run
     solution: Solution
-    optimum: Iterate
-    for_derivative: Iterate
-    smoothed: Array  # the status of SMOOTH
+    optimum: Anchor
+    smoothed: Anchor
+    smoothed_status: Array
 
 
-def run(
-    settings: Settings, lp: LP, scaling: Scaling, weights: Weights, inputs: Inputs
-) -> tuple[Solution, Iterate]:
-    """Solve `lp`. The iterate is the one at which to take derivatives."""
-    problem = Problem.of(lp, scaling, *weights)
-    first = begin(settings, problem, inputs)
-    if settings.working_set is not None:
-        first = try_working_set(settings.working_set, problem, inputs, first)
-    if not (settings.tight or settings.vertex):
-        return conclude(problem, drive(settings, problem, inputs, first), inputs.tol)
-    plain = Problem.of(lp, scaling)
+def _in_stages(
+    settings: Settings, whole: Problem, inputs: Inputs, first: Run
+) -> tuple[Solution, Anchor]:
+    plain = dataclasses.replace(whole, smoothing=None, ridge=None)
 
     def run_stage(old: _Staged) -> _Staged:
-        stage, took_part = old.stage, old.carry.progress.status == RUNNING
-        own = jax.tree.map(lambda v: jnp.where(stage == SMOOTH, v, 0), weights)
-        current = Problem.of(rebuilt(lp, c=old.cost), scaling, *own)
-        fresh_verdict = Verdict.none_yet(current, old.carry.verdict.attempt)
-        carry = drive(settings, current, inputs, old.carry._replace(verdict=fresh_verdict))
-        solution, point = conclude(current, carry, inputs.tol)
-        new = old._replace(
-            stage=stage + 1,
-            solution=select(stage <= OPTIMUM, solution, old.solution),
-            optimum=select(stage == OPTIMUM, point, old.optimum),
-            for_derivative=select(stage == SMOOTH, point, old.for_derivative),
-            smoothed=jnp.where(stage == SMOOTH, solution.status, old.smoothed),
-        )
-        solved = solution.success
-        again = (stage == SMOOTH) & took_part
+        stage, took_part = old.stage, old.run.is_open
+        penalties = Penalties(whole.smoothing, whole.ridge)
+        penalties = jax.tree.map(lambda v: jnp.where(stage == SMOOTH, v, 0), penalties)
+        problem = dataclasses.replace(whole, **penalties._asdict())
         if settings.vertex:
-            seeking = (stage >= OPTIMUM) & took_part & solved
-            new = update_if(
-                seeking, lambda new: _try_vertex(settings, plain, point, inputs, new, seeking), new
-            )
-            again |= seeking & ~new.solution.success
-            cost = current.sense * tie_breaking_cost(current, carry.progress.state, inputs.tol)
-            new = new._replace(cost=jnp.where(stage >= OPTIMUM, cost, old.cost))
-        # A ridge ends on the boundary, from where steps are short.
-        resume = (stage == SMOOTH) & solved & (weights.ridge is None)
-        return new._replace(carry=_reopened(carry, again, resume, inputs))
+            problem = _tie_breaking(problem, old.optimum.active, stage >= TIES)
+        polish = (stage == SMOOTH) | settings.vertex
+        run = _solved(settings, problem, inputs._replace(polish=polish), old.run)
+        solution, anchor = conclude(problem, run), _anchor(problem, run)
+        again = took_part & (stage == SMOOTH)
+        if settings.vertex:
+            again |= took_part & solution.success & ~run.answer.is_vertex
+            solution, anchor = _as_vertex(plain, old, run, solution, anchor, inputs.tol)
+        # A smoothed point is a good start for the optimum. A ridge ends on the boundary.
+        resume = (stage == SMOOTH) & solution.success & smoothing.is_on(whole)
+        return _Staged(
+            stage + 1,
+            _reopened(problem, run, again, resume, inputs),
+            *select(took_part | (stage == start), (solution, anchor), (old.solution, old.optimum)),
+            *select(stage == SMOOTH, (anchor, run.status), (old.smoothed, old.smoothed_status)),
+        )
 
     def unfinished(now: _Staged) -> Array:
-        wanted = any_member(now.carry.progress.status == RUNNING) & (now.stage < _END)
-        return (now.stage == start) | wanted
+        return (now.stage == start) | (any_member(now.run.is_open) & (now.stage <= _LAST))
 
-    start, (blank, point) = (
-        SMOOTH if settings.tight else OPTIMUM,
-        conclude(problem, first, inputs.tol),
+    start, optimal = SMOOTH if settings.tight else OPTIMUM, jnp.int32(int(Status.OPTIMAL))
+    blank, anchor = jax.tree.map(jnp.zeros_like, (conclude(whole, first), _anchor(whole, first)))
+    last = while_loop(
+        unfinished, run_stage, _Staged(jnp.int32(start), first, blank, anchor, anchor, optimal)
     )
-    ok = jnp.int32(int(Status.OPTIMAL))
-    last = lax.while_loop(
-        unfinished, run_stage, _Staged(jnp.int32(start), first, lp.c, blank, point, point, ok)
+    status = jnp.where(last.solution.success, last.smoothed_status, last.solution.status)
+    return (
+        dataclasses.replace(last.solution, status=status),
+        last.smoothed if settings.tight else last.optimum,
     )
-    steps = last.carry.progress
-    stats = dataclasses.replace(
-        last.solution.stats, steps=steps.steps, inner_steps=steps.inner_steps
+
+
+def _tie_breaking(problem: Problem, active: Pair, wanted: Array) -> Problem:
+    """If `wanted`: minimise an arbitrary positive sum of the slacks, on the face of `active`.
+
+    That cost cannot be unbounded, and has a single optimum unless the face holds a line.
+    """
+    face = problem.on_face((jnp.where(wanted, active[0], 0), jnp.where(wanted, active[1], 0)))
+    prices = active_set.arbitrary(face.inequalities.limit) * problem.dual_scale / problem.units
+    on_columns, on_rows = face.inequalities.collect(face.inequalities.masked(prices), signed=True)
+    return dataclasses.replace(
+        face, c=jnp.where(wanted, on_columns + problem.A.rmatvec(on_rows), problem.c)
     )
-    status = jnp.where(last.solution.success, last.smoothed, last.solution.status)
-    solution = dataclasses.replace(last.solution, status=status, stats=stats, history=steps.history)
-    return solution, last.for_derivative
 
 
-def _reopened(carry: Carry, again: Array, resume: Array, inputs: Inputs) -> Carry:
-    """The carry for the next stage, which the members that go `again` take part in."""
-    old = carry.progress
-    progress = old._replace(
-        status=jnp.where(again, RUNNING, old.status),
-        best=(*old.best[:2], jnp.where(again, jnp.inf, old.best[2])),
-        lowest=jnp.full_like(old.lowest, jnp.inf),
-        idle_steps=jnp.zeros_like(old.idle_steps),
-        steps_left=jnp.asarray(inputs.max_steps),
+def _as_vertex(
+    plain: Problem, old: _Staged, run: Run, solution: Solution, anchor: Anchor, tol: Array
+) -> tuple[Solution, Anchor]:
+    """The result of a stage, which is OPTIMAL only at a vertex.
+
+    After TIES, the new x goes with the y of the optimum, and the pair is checked once more.
+    """
+    tied = old.stage >= TIES
+    active = jax.tree.map(lambda a, b: jnp.where(a != 0, a, b), old.optimum.active, anchor.active)
+    anchor = select(tied, old.optimum._replace(x=anchor.x, active=active), anchor)
+    point = run.steps.now.point._replace(x=anchor.x, y=anchor.y)
+    verdict = termination.check_point(plain, point, tol, at_best=True)
+    paired = Solution(
+        *values_at(plain, anchor.x, anchor.y),
+        solution.status,
+        Stats(solution.stats.steps, solution.stats.inner_steps, *verdict.errors),
+        old.solution.certificate,
+        solution.history,
     )
-    verdict = carry.verdict._replace(attempt=jnp.where(resume, jnp.int32(WARM), COLD))
-    return Carry(progress, verdict, again & ~resume)
+    found = solution.success & run.answer.is_vertex & (verdict.optimal | ~tied)
+    missed = (old.stage != SMOOTH) & (tied | solution.success) & ~found
+    status = jnp.where(missed, int(Status.NUMERICAL_TROUBLE), solution.status)
+    solution = select(tied, paired, solution)
+    return dataclasses.replace(solution, status=status), anchor
 
 
-def _try_vertex(
-    settings: Settings,
-    problem: Problem,
-    point: Iterate,
-    inputs: Inputs,
-    now: _Staged,
-    active: Array,
-) -> _Staged:
-    """Move the solution to the vertex near `point`. If there is none, it is no longer OPTIMAL."""
-    vertex, is_alone = nearest_vertex(settings.linear_solver, problem, point, inputs.key, active)
-    state = evaluate(problem, with_values(problem, now.optimum, vertex.x))
-    primal, _, gap = errors_after_rounding(problem, state)
-    found = is_alone & (primal <= inputs.tol) & (gap <= inputs.tol)
-    old = now.solution
-    x, _, _, objective = values_at(problem, vertex.x, now.optimum.y)
-    stats = dataclasses.replace(old.stats, primal_residual=primal, gap=gap)
-    moved = dataclasses.replace(old, x=x, objective=objective, stats=stats)
-    status = jnp.where(found, jnp.int32(int(Status.OPTIMAL)), int(Status.NUMERICAL_TROUBLE))
-    return now._replace(
-        solution=dataclasses.replace(select(found, moved, old), status=status),
-        for_derivative=now.for_derivative if settings.tight else vertex._replace(y=now.optimum.y),
+def _reopened(problem: Problem, run: Run, again: Array, resume: Array, inputs: Inputs) -> Run:
+    """The run for the next stage, which the members that go `again` take part in."""
+    known = Recovery.at(problem, jnp.where(resume, WARM, MAIN))
+    return run._replace(
+        known=known._replace(dual_scale=jnp.where(resume, run.known.dual_scale, known.dual_scale)),
+        status=jnp.where(again, RUNNING, run.status),
+        starts=again,
+        given=resume,
+        last_step=run.steps.taken + inputs.max_steps,
+        answer=run.answer._replace(
+            errors=jax.tree.map(lambda v: jnp.full_like(v, jnp.inf), run.answer.errors)
+        ),
     )

@@ -1,21 +1,20 @@
 """The direct solver with a dense factor."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxipm._base.records import options
-from jaxipm._linear.direct import DirectSolver
 from jaxipm._linear.factor import cholesky_root
+from jaxipm._linear.normal import DirectSolver, NormalEquations
 from jaxipm._linear.sparse_cholesky import factor, unit_diagonal, unit_scale
-from jaxipm._linear.system import NormalEquations
 from jaxipm._symbolic.layout import FactorTables, full_tables
 from jaxipm._xla.indexing import add_at, take
 
 
-@options
+@dataclasses.dataclass(frozen=True)
 class Cholesky(DirectSolver):
     """Form the normal matrix and factor it: O(m^2 n) per step, with m the shorter side.
 
@@ -31,7 +30,7 @@ class Cholesky(DirectSolver):
         return cholesky_root(gram, normal.diagonal, normal.live).solve
 
 
-@options
+@dataclasses.dataclass(frozen=True)
 class LaneCholesky(DirectSolver):
     """`Cholesky` for a chunk of a batch: the sparse factor, on a pattern that is full."""
 

@@ -1,88 +1,146 @@
-"""The Newton system with no regularisation, solved to working precision for a derivative."""
+"""The Newton system K with no regularisation, solved until its residual is small.
+
+Polishing and derivatives need this. Zeros on the diagonals may make K singular, as at a degenerate
+vertex, and the equations may then contradict each other. So the solution is the least-squares
+solution of least norm, found by conjugate gradients on K W K u = K W b.
+
+Let M be K with the positive diagonals P~ and R~, and W = diag(1 / P~, 1 / R~). The preconditioner
+is the inverse of M W M, which is block diagonal: its blocks are the two Schur complements of M.
+So one factor of M serves, and each round takes two solves with it.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxipm._base.numerics import by_precision, epsilon, inner
-from jaxipm._linear.direct import DirectSolver
-from jaxipm._linear.system import FINAL, ROUGH, Accuracy, LinearSolver, NewtonMatrix, prepare
-from jaxipm._operators.base import Operator
-from jaxipm._xla.reductions import largest
+from jaxipm._base.numerics import by_precision, divide, epsilon, inner, larger
+from jaxipm._linear.refinement import Effort, refine
+from jaxipm._linear.system import LinearSolver, NewtonSystem, Pair
+from jaxipm._xla.reductions import reduce_all
 
-Pair = tuple[Array, Array]  # an (n,) and an (m,) vector
-
-_MAX_ROUNDS = 8
-_ROUNDING = 300.0  # in epsilons
-
-
-def implicit_solve(apply: Callable[[Pair], Pair], rhs: Pair, solve: Callable[[Pair], Pair]) -> Pair:
-    """`solve(rhs)`, with the derivatives of the inverse of the symmetric operator `apply`."""
-    # JAX transposes this only if both halves depend on the tangents, so they are linked.
-    link = 0 * (rhs[0][:1].sum() + rhs[1][:1].sum())
-    return lax.custom_linear_solve(
-        apply, (rhs[0] + link, rhs[1] + link), lambda _, b: solve(b), symmetric=True
-    )
+# The residual of least squares never rises, so every round must lower it.
+_EFFORT = Effort(rounds=200, gain=1.0, patience=10, nearly=0.0)
+# Singular values below this many epsilons count as zero.
+_RANK = 30.0
+# The rounds aim at this relative residual in float32 and float64. Up to 10 times it is accepted.
+_TOL, _ACCEPTED = (2e-6, 1e-11), 10.0
 
 
-def apply_system(A: Operator, P: Array, R: Array, unknowns: Pair) -> Pair:
-    """The product with [[-P, A'], [A, R]], leaving out what an infinite entry holds at zero."""
-    return _apply(A.matvec, A.rmatvec, P, R, unknowns)
+class Exact(NamedTuple):
+    """The outcome of a solve."""
+
+    solution: Pair
+    consistent: Array  # whether the residual is small
+    converged: Array  # whether it is small, or else as small as it can be
 
 
-def solve_exactly(
-    linear_solver: LinearSolver,
-    matrix: NewtonMatrix,
-    units: Pair,
-    exact: Pair,
-    regularised: Pair,
-    rhs: Pair,
-    key: Array | None,
-    active: Array,
-) -> Pair:
-    """Solve with the diagonals `exact`, by refinement with a factor for `regularised`.
+class ExactSolver(NamedTuple):
+    """K, and the factor of M."""
 
-    `units` are the factors that equilibrate the columns and the rows.
+    system: NewtonSystem
+    weights: Pair  # the diagonal of W
+    inverse: Callable[[Array, Array], Pair]
+
+    @classmethod
+    def of(
+        cls,
+        linear_solver: LinearSolver,
+        system: NewtonSystem,
+        typical: Pair,
+        cutoff: Array | float | None,
+        key: Array | None,
+    ) -> "ExactSolver":
+        """Regularise and factor `system`.
+
+        Args:
+            linear_solver, key: what factors M.
+            system: K.
+            typical: positive diagonals of the usual size for this problem.
+            cutoff: an entry of a diagonal counts as zero up to this share of the typical one.
+                None says that all finite entries are zero.
+        """
+        P, R = _regularised(system, typical, cutoff)
+        return cls(system, (1 / P, 1 / R), linear_solver.factor(NewtonSystem(system.A, P, R), key))
+
+    def solve(self, f: Array, g: Array, tol: Array | float | None = None) -> Exact:
+        """Solve K u = (f, g), until the residual is below `tol` times the right-hand side."""
+        system, weights, dtype = self.system, self.weights, f.dtype
+        tol = usual_tolerance(dtype) if tol is None else tol
+        noise = _RANK * epsilon(dtype) / _balance(dtype)
+
+        def dot(a: Pair, b: Pair) -> Array:
+            return reduce_all(dtype, sums=[[a[0] * b[0], a[1] * b[1]]])[0]
+
+        def weighted(r: Pair) -> Pair:
+            return weights[0] * r[0], weights[1] * r[1]
+
+        def descend(residual: Pair) -> tuple[Pair, Array]:
+            gradient = system.product(weighted(residual))
+            dx = -self.inverse(gradient[0], jnp.zeros_like(g))[0]
+            dy = self.inverse(jnp.zeros_like(f), gradient[1])[1]
+            slope = dot(gradient, (dx, dy))
+            flat = jnp.abs(slope) <= noise**2 * dot(residual, weighted(residual))
+            return (dx, dy), jnp.where(flat, 0, slope)
+
+        # Scaling the right-hand side keeps the squares within the range of float32.
+        rhs = tuple(jnp.where(w > 0, v, 0) for w, v in zip(weights, (f, g), strict=True))
+        sizes = [jnp.abs(v) * jnp.sqrt(w) for w, v in zip(weights, rhs, strict=True)]
+        total, top = reduce_all(dtype, sums=[sizes], maxima=[sizes])
+        rhs = rhs[0] * divide(1.0, top), rhs[1] * divide(1.0, top)
+        # Only an equation with a zero on the diagonal can contradict the others.
+        singular = jnp.where(system.P == 0, rhs[0], 0), jnp.where(system.R == 0, rhs[1], 0)
+        size, conflicting = (jnp.sqrt(dot(v, weighted(v))) for v in (rhs, singular))
+        (dx, dy), error, stationary = refine(
+            (jnp.zeros_like(f), jnp.zeros_like(g)),
+            rhs,
+            descend,
+            system.product,
+            curvature=lambda _, image: dot(image, weighted(image)),
+            error=lambda r: divide(jnp.sqrt(dot(r, weighted(r))), tol * size),
+            effort=_EFFORT,
+        )
+        consistent = error <= _ACCEPTED
+        # The rounding of the product with the eliminated side adds a little to that conflict.
+        long, weight = (dy, weights[1]) if system.A.tall else (dx, weights[0])
+        conflicting += noise * jnp.sqrt(inner(long, divide(long, weight)))
+        least_squares = stationary & ((error - _ACCEPTED) * tol * size <= 1.01 * conflicting)
+        return Exact(
+            (top * dx, top * dy), consistent, (consistent | least_squares) & jnp.isfinite(total)
+        )
+
+
+def usual_tolerance(dtype: jnp.dtype) -> float:
+    """The relative residual that a solve aims at, unless it is told otherwise."""
+    return by_precision(dtype, *_TOL)
+
+
+def _balance(dtype: jnp.dtype) -> float:
+    """The relative size of each of the two regularisations.
+
+    Their product must be well above epsilon, or rounding would spoil the factor of M. The smaller
+    it is, the nearer M is to K.
     """
-    P, R = regularised
-    A = matrix.wide
-    matvec, rmatvec = (A.rmatvec, A.matvec) if matrix.tall else (A.matvec, A.rmatvec)
-    solve = prepare(linear_solver, matrix, P, R, key)
-    tol = by_precision(P.dtype, 1e-4, 1e-10)
-    f, g = jnp.where(jnp.isfinite(P), rhs[0], 0), jnp.where(jnp.isfinite(R), rhs[1], 0)
-    stage = FINAL if isinstance(linear_solver, DirectSolver) else ROUGH
-    finite_P, finite_R = (jnp.where(jnp.isfinite(v), v, 0) for v in regularised)
-
-    def refine(carry: tuple) -> tuple:
-        count, (dx, dy), (left_f, left_g), _ = carry
-        # Once the size of the answer is known, a factor's own refinement can aim at its rounding.
-        rounding = [
-            jnp.where(
-                active & (count > 0),
-                _ROUNDING * epsilon(P.dtype) * largest(v / unit) * other,
-                jnp.inf,
-            )
-            for v, unit, other in ((dy, units[1], 1 / units[0]), (dx, units[0], 1 / units[1]))
-        ]
-        accuracy = Accuracy(rounding[0], rounding[1], jnp.zeros_like(P[0]), tol**0.5)
-        ex, ey = solve(left_f, left_g, accuracy, stage).dual
-        dx, dy = dx + ex, dy + ey
-        image = _apply(matvec, rmatvec, exact[0], exact[1], (dx, dy))
-        left_f, left_g = f - image[0], g - image[1]
-        # Each round shrinks the error as much as the last, so a small change ends it.
-        change = inner(finite_P * ex, ex) + inner(finite_R * ey, ey)
-        size = inner(finite_P * dx, dx) + inner(finite_R * dy, dy)
-        return count + 1, (dx, dy), (left_f, left_g), change > tol * size
-
-    first = jnp.int32(0), (jnp.zeros_like(f), jnp.zeros_like(g)), (f, g), active
-    return lax.while_loop(lambda carry: carry[3] & (carry[0] < _MAX_ROUNDS), refine, first)[1]
+    return epsilon(dtype) ** 0.375
 
 
-def _apply(matvec: Callable, rmatvec: Callable, P: Array, R: Array, unknowns: Pair) -> Pair:
-    moves, binds = jnp.isfinite(P), jnp.isfinite(R)
-    dx, dy = jnp.where(moves, unknowns[0], 0), jnp.where(binds, unknowns[1], 0)
-    return (
-        jnp.where(moves, rmatvec(dy) - jnp.where(moves, P, 0) * dx, 0),
-        jnp.where(binds, matvec(dx) + jnp.where(binds, R, 0) * dy, 0),
-    )
+def _regularised(system: NewtonSystem, typical: Pair, cutoff: Array | float | None) -> Pair:
+    """P~ and R~. The names here are those of a wide A, and are swapped for a tall one."""
+    order = slice(None, None, -1 if system.A.tall else 1)
+    (P, R), usual = (system.P, system.R)[order], typical[order][0]
+    squares, small = system.A.wide.squared(), _balance(P.dtype)
+    if cutoff is None:
+        P = larger(small * usual, P)
+    else:
+        # A free variable is held by its rows. It gets a small share of their stiffness.
+        free = cutoff * usual >= P
+        normal_diagonal = R + squares.matvec(jnp.where(free, 0, 1 / P))
+        stiffness = squares.rmatvec(divide(1.0, normal_diagonal))
+        # Without a floor, a column of tiny entries would move far to do the work of the others.
+        stiffness = jnp.where(stiffness > 0, larger(stiffness, small * usual), usual)
+        P = jnp.where(free, larger(small * stiffness, P), P)
+    R = larger(small**2 * squares.matvec(1 / P), R)
+    # A row whose variables are all held has nothing to solve for.
+    P, R = (P, jnp.where(R > 0, R, jnp.inf))[order]
+    return P, R

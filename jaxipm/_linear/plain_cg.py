@@ -1,12 +1,15 @@
 """The paper's baseline."""
 
+import dataclasses
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.checks import require_between
-from jaxipm._base.records import options
 from jaxipm._linear.cg import cg
-from jaxipm._linear.system import Accuracy, Answer, LinearSolver, NormalEquations, Solve, Stage
+from jaxipm._linear.normal import IterativeSolver, NormalEquations
+from jaxipm._linear.system import Accuracy, Answer, Solve
 from jaxipm._xla.control import update_if
 from jaxipm._xla.reductions import largest
 
@@ -14,8 +17,8 @@ from jaxipm._xla.reductions import largest
 _STEPS_PER_ROW = 200
 
 
-@options
-class PlainCG(LinearSolver):
+@dataclasses.dataclass(frozen=True)
+class PlainCG(IterativeSolver):
     """CG on the normal equations, with no preconditioner and no correction. For comparisons.
 
     Args:
@@ -33,12 +36,13 @@ class PlainCG(LinearSolver):
     def __post_init__(self) -> None:
         require_between("tol", self.tol, 0, 1)
 
-    def _prepare(self, normal: NormalEquations, key: Array | None) -> Solve:
+    def _prepare_wide(self, normal: NormalEquations, key: Array | None) -> Solve:
         limit = _STEPS_PER_ROW * normal.live.shape[0]
         product = self._iteration_matrix(normal, key)
 
-        def solve(f: Array, g: Array, accuracy: Accuracy, stage: Stage) -> Answer:
-            dy, info = cg(product, normal.right_side(f, g), tol=self.tol, maxiter=limit)
+        def solve(f: Array, g: Array, accuracy: Accuracy, rough: bool, guess: Any) -> Answer:
+            tol = accuracy.relative or self.tol
+            dy, info = cg(product, normal.right_side(f, g), tol=tol, maxiter=limit)
             dx = normal.back_substitute(dy, f)
             residual = normal.residual(dx, dy, g)
 

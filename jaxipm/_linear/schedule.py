@@ -44,4 +44,4 @@ def scheduled(
 
 def _lanes(floats: int) -> int:
     """For a largest array of this many floats per member."""
-    return min(max(_CHUNK_FLOATS // floats // 16 * 16 + 8, _LEAST_LANES), _MOST_LANES)
+    return min(max(_CHUNK_FLOATS // max(floats, 1) // 16 * 16 + 8, _LEAST_LANES), _MOST_LANES)

@@ -1,5 +1,6 @@
 """The paper's solver: a sketch preconditions the normal equations, and corrects the answer."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -18,10 +19,10 @@ from jaxipm._base.numerics import (
     matmul,
     select,
 )
-from jaxipm._base.records import options
 from jaxipm._linear.factor import InverseRoot, cholesky_root, svd_root
 from jaxipm._linear.iterations import ITERATIONS
-from jaxipm._linear.system import Accuracy, Answer, LinearSolver, NormalEquations, Solve, Stage
+from jaxipm._linear.normal import IterativeSolver, NormalEquations
+from jaxipm._linear.system import Accuracy, Answer, Solve
 from jaxipm._operators.dense import upper_product
 from jaxipm._sketches.base import Draw
 from jaxipm._xla.reductions import largest
@@ -33,8 +34,8 @@ _MIN_SIZE = 32
 _MAX_CORRECTIONS = 4
 
 
-@options
-class Sketched(LinearSolver):
+@dataclasses.dataclass(frozen=True)
+class Sketched(IterativeSolver):
     """An inner iteration, preconditioned by Q = (A D W)(A D W)' for a fresh random W each step.
 
     It costs a few passes over `A` and O(m^3) per step, with m the shorter side, and needs a key.
@@ -103,7 +104,7 @@ class Sketched(LinearSolver):
         _, root, _ = self._precondition(normal, key)
         return lambda z: root.apply(normal.apply(root.apply_transposed(z))[0])
 
-    def _prepare(self, normal: NormalEquations, key: Array | None) -> Solve:
+    def _prepare_wide(self, normal: NormalEquations, key: Array | None) -> Solve:
         draw, root, ridge = self._precondition(normal, key)
         iterate = ITERATIONS[self.iteration][0]
 
@@ -112,40 +113,42 @@ class Sketched(LinearSolver):
             image, halfway = normal.apply(dy)
             return root.apply(image + ridge * dy), (dy, halfway, image)
 
-        def solve(f: Array, g: Array, accuracy: Accuracy, stage: Stage) -> Answer:
+        def solve(f: Array, g: Array, accuracy: Accuracy, rough: bool, guess: Any) -> Answer:
             p = normal.right_side(f, g)
             b = root.apply(p)
             norm = jnp.sqrt(inner(b, b))
-            threshold = accuracy.energy if self.tol is None else self.tol * norm
+            # The user's tolerance is for the steps, and yields to a relative one that is asked for.
+            own = None if accuracy.relative else self.tol
+            threshold = accuracy.error if own is None else own * norm
             threshold = jnp.clip(
                 threshold, max(epsilon(b.dtype), accuracy.relative) * norm, norm / 2
             )
-            guess = None
-            if stage.hint is not None:
+            if guess is not None:
                 # Start from the best multiple of the earlier answer, whose products are known.
-                dy, _, image = stage.hint
+                dy, _, image = guess
                 image += ridge * dy
                 share = finite_or_zero(inner(dy, p) / inner(dy, image))
-                guess = jax.tree.map(lambda v: share * v, stage.hint)
+                guess = jax.tree.map(lambda v: share * v, guess)
                 b = root.apply(p - share * image)
             _, _, found, steps = iterate(preconditioned, b, threshold, _MAX_INNER_STEPS)
             dy, halfway, image = found if guess is None else jax.tree.map(jnp.add, guess, found)
             dx = normal.weights * (normal.matrix.wide.expand(halfway) - f)
-            if stage.rough:
-                return Answer((dx, dy), (dx, dy), steps, (dy, halfway, image))
-            change_x, change_y = _correction(normal, draw, root, p - image, accuracy.primal)
-            return Answer((dx, dy), (dx + change_x, dy + change_y), steps)
+            if rough:
+                return Answer((dx, dy), (dx, dy), steps, guess=(dy, halfway, image))
+            change_x, change_y, left = _correction(normal, draw, root, p - image, accuracy.primal)
+            return Answer((dx, dy), (dx + change_x, dy + change_y), steps, left)
 
         return solve
 
 
 def _correction(
     normal: NormalEquations, draw: Draw, root: InverseRoot, residual: Array, allowed: Array
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """The change in (dx, dy) that removes `residual` from the primal equation: equation (26).
 
     With B = A D W and u = inverse(Q) r, the residual is r = B B'u + R u. So dx gains D W B'u,
-    which is the paper's -inverse(S) v, and dy gains u, which moves the slacks of the rows.
+    which is the paper's -inverse(S) v, and dy gains u, which moves the slacks of the rows. The
+    third result is the residual that rounding leaves, over what is `allowed`.
     """
     A, B = normal.matrix.wide, draw.matrix
 
@@ -162,11 +165,11 @@ def _correction(
         return count + 1, *select((new[3] < error) | (count == 0), new, carry[1:])
 
     first = jnp.zeros_like(residual), jnp.zeros(B.shape[1], B.dtype), residual
-    _, u, w, _, _ = lax.while_loop(
+    _, u, w, _, error = lax.while_loop(
         lambda carry: (carry[4] > 1) & (carry[0] < _MAX_CORRECTIONS),
         refine,
         (jnp.int32(0), *first, jnp.asarray(jnp.inf, B.dtype)),
     )
     # Copies of one column share its correction in proportion to their weights.
     per_weight = divide(draw.lift(w), jnp.sqrt(A.merge(normal.weights)))
-    return normal.weights * A.expand(per_weight), u
+    return normal.weights * A.expand(per_weight), u, error

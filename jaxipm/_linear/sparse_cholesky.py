@@ -1,25 +1,24 @@
 """The direct solver that follows the pattern of A."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import by_precision, epsilon
-from jaxipm._base.records import options
 from jaxipm._linear import scalar_factor
-from jaxipm._linear.direct import DirectSolver
+from jaxipm._linear.normal import DirectSolver, NormalEquations
 from jaxipm._linear.panel_factor import factor_panels
 from jaxipm._linear.scalar_factor import SHIFT
-from jaxipm._linear.system import NormalEquations
 from jaxipm._operators.planned import Planned
 from jaxipm._symbolic.layout import FactorTables
 from jaxipm._symbolic.tree import PANEL
-from jaxipm._xla.control import stored
 from jaxipm._xla.indexing import add_at, take
+from jaxipm._xla.packing import stored
 
 
-@options
+@dataclasses.dataclass(frozen=True)
 class SparseCholesky(DirectSolver):
     """Factor the normal matrix along the pattern of `A`, after an ordering that limits fill.
 

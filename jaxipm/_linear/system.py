@@ -1,9 +1,9 @@
-"""The Newton system, and its reduction to normal equations on the shorter side.
+"""The Newton system, and the interface of its solvers.
 
-    -P dx + A'dy = f    (dual equation)
-     A dx + R dy = g    (primal equation)
+    -P dx + A'dy = f    (the dual equation)
+     A dx + R dy = g    (the primal equation)
 
-P and R are positive. An infinite entry holds its unknown at zero and drops its equation.
+P and R are diagonal. An infinite entry holds its unknown at zero and drops its equation.
 """
 
 import abc
@@ -15,14 +15,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxipm._base.numerics import inner
 from jaxipm._base.records import record, static
+from jaxipm._linear.refinement import Refined, refine
 from jaxipm._operators.base import Operator
-from jaxipm._operators.sharded import distribute
+from jaxipm._xla.reductions import largest
+
+Pair = tuple[Array, Array]  # an (n,) and an (m,) vector
 
 
 @record
 class NewtonMatrix:
-    """A, with what stays the same from step to step."""
+    """The (m, n) matrix A, held so that its longer side is the columns."""
 
     wide: Operator  # A, or A' if A is tall
     norms: Array  # of the columns of `wide.core`, after equilibrating its rows
@@ -35,126 +39,159 @@ class NewtonMatrix:
             return cls(A.T.stored(), 1 / row_scale, True)
         return cls(A, A.merge(1 / column_scale) / A.merge(jnp.ones_like(column_scale)), False)
 
-    def products(self, x: Array, y: Array) -> tuple[Array, Array]:
-        """A x and A'y. A CPU runs them three times as fast along the rows of the wide layout."""
-        if self.tall:
-            return self.wide.rmatvec(x), self.wide.matvec(y)
-        return self.wide.matvec(x), self.wide.rmatvec(y)
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(m, n)."""
+        return self.wide.shape[::-1] if self.tall else self.wide.shape
+
+    def matvec(self, x: Array) -> Array:
+        """A x, from (n,) to (m,)."""
+        return self.wide.rmatvec(x) if self.tall else self.wide.matvec(x)
+
+    def rmatvec(self, y: Array) -> Array:
+        """A'y, from (m,) to (n,)."""
+        return self.wide.matvec(y) if self.tall else self.wide.rmatvec(y)
+
+    def todense(self) -> Array:
+        """A as an (m, n) array."""
+        return self.wide.todense().T if self.tall else self.wide.todense()
+
+    def absolute(self) -> "NewtonMatrix":
+        """The matrix of the absolute values of the entries."""
+        return dataclasses.replace(self, wide=self.wide.absolute())
+
+
+class NewtonSystem(NamedTuple):
+    """The matrix [[-P, A'], [A, R]]."""
+
+    A: NewtonMatrix
+    P: Array  # (n,)
+    R: Array  # (m,)
+
+    def product(self, u: Pair) -> Pair:
+        """The matrix times (dx, dy), with 0 for each equation that is dropped."""
+        moves, binds = jnp.isfinite(self.P), jnp.isfinite(self.R)
+        dx, dy = jnp.where(moves, u[0], 0), jnp.where(binds, u[1], 0)
+        return (
+            jnp.where(moves, self.A.rmatvec(dy) - jnp.where(moves, self.P, 0) * dx, 0),
+            jnp.where(binds, self.A.matvec(dx) + jnp.where(binds, self.R, 0) * dy, 0),
+        )
+
+    def kept(self, rhs: Pair) -> Pair:
+        """(f, g) with 0 for each equation that is dropped."""
+        return jnp.where(jnp.isfinite(self.P), rhs[0], 0), jnp.where(
+            jnp.isfinite(self.R), rhs[1], 0
+        )
+
+    def held_unless(self, flag: Array) -> "NewtonSystem":
+        """The system with all unknowns held at zero, unless `flag` is set."""
+        return self._replace(P=jnp.where(flag, self.P, jnp.inf), R=jnp.where(flag, self.R, jnp.inf))
 
 
 class Accuracy(NamedTuple):
-    """How much error the caller can take."""
+    """How much error a step can take."""
 
-    dual: Array  # (n,) residual allowed in the dual equation
-    primal: Array  # (m,) residual allowed in the primal equation
-    energy: Array  # disagreement allowed between the two answers, in the norm of P and R
-    relative: float = 0.0  # the same, as a fraction of the answer. Either one is enough.
+    dual: Array  # (n,) the residual allowed in the dual equation
+    primal: Array  # (m,) the residual allowed in the primal equation
+    error: Array  # allowed between the two answers of an inexact solve, in the norm of P and R
+    relative: float = 0.0  # the same, as a share of the answer. Meeting either one is enough.
 
 
 class Answer(NamedTuple):
-    """Two nearby answers, each of which meets one equation.
+    """Two nearby answers, each of which meets one equation. A direct solver gives the same twice.
 
     An inexact solve cannot meet both. Taking the primal step from one and the dual step from the
     other keeps both residuals exact, and leaves the error in complementarity, as in the paper.
     """
 
-    dual: tuple[Array, Array]  # (dx, dy) that meet the dual equation
-    primal: tuple[Array, Array]  # (dx, dy) that meet the primal equation
+    dual: Pair  # the (dx, dy) that meet the dual equation
+    primal: Pair  # the (dx, dy) that meet the primal equation
     inner_steps: Array
-    hint: Any = None  # what the solver can reuse for a similar right-hand side
+    left: Any = 0.0  # the residual that refinement could not remove, over what is allowed
+    guess: Any = None  # what the solver can start from for a similar right-hand side
 
 
-class Stage(NamedTuple):
-    """Where a solve stands among those that share a factor."""
-
-    # The answer only guides a later solve, so the passes that keep residuals exact may be skipped.
-    rough: bool = False
-    hint: Any = None  # from an earlier answer
-
-
-ROUGH, FINAL = Stage(rough=True), Stage()
-
-
-class NormalEquations(NamedTuple):
-    """(A diag(weights) A' + diag(diagonal)) dy = g + A (weights f), for a wide A."""
-
-    matrix: NewtonMatrix
-    weights: Array  # 1 / P, (n,)
-    diagonal: Array  # R where it is finite, (m,)
-    live: Array  # where R is finite, (m,)
-
-    @classmethod
-    def of(cls, matrix: NewtonMatrix, weights: Array, R: Array) -> "NormalEquations":
-        """From an R that may hold infinities."""
-        live = jnp.isfinite(R)
-        matrix = dataclasses.replace(matrix, wide=distribute(matrix.wide))
-        return cls(matrix, weights, jnp.where(live, R, 0), live)
-
-    def apply(self, dy: Array) -> tuple[Array, Array]:
-        """The product with the normal matrix, and `core`'dy, which is found on the way."""
-        A = self.matrix.wide
-        halfway = A.core.rmatvec(dy)
-        image = A.core.matvec(A.merge(self.weights) * halfway)
-        return jnp.where(self.live, image + self.diagonal * dy, 0), halfway
-
-    def right_side(self, f: Array, g: Array) -> Array:
-        """The paper's p."""
-        return jnp.where(self.live, g + self.matrix.wide.matvec(self.weights * f), 0)
-
-    def back_substitute(self, dy: Array, f: Array | float) -> Array:
-        """The dx that meets the dual equation."""
-        return self.weights * (self.matrix.wide.rmatvec(dy) - f)
-
-    def residual(self, dx: Array, dy: Array, g: Array) -> Array:
-        """What is left of the primal equation."""
-        return jnp.where(self.live, g - self.matrix.wide.matvec(dx) - self.diagonal * dy, 0)
-
-
-# (f, g, accuracy, stage) -> answer
-Solve = Callable[[Array, Array, Accuracy, Stage], Answer]
+# (f, g, accuracy, whether a rough answer will do, the guess of an earlier answer) -> answer
+Solve = Callable[[Array, Array, Accuracy, bool, Any], Answer]
 
 
 class LinearSolver(abc.ABC):
-    """A way to solve normal equations."""
+    """A way to solve the Newton system `[[-P, A'], [A, R]] [dx, dy] = [f, g]`.
+
+    To write one, subclass this as a frozen dataclass and define `factor`. It then serves the
+    steps, polishing and the derivatives. Its answers are refined, so they need not be exact.
+
+    Example:
+        >>> class ByLU(jaxipm.LinearSolver):
+        ...     def factor(self, system, key):
+        ...         A = system.A.todense()
+        ...         normal = (A / system.P[None]) @ A.T + jnp.diag(system.R)
+        ...         factors = jax.scipy.linalg.lu_factor(normal)
+        ...         def solve(f, g):
+        ...             dy = jax.scipy.linalg.lu_solve(factors, g + A @ (f / system.P))
+        ...             return (A.T @ dy - f) / system.P, dy
+        ...         return solve
+        >>> lp = jaxipm.LP.standard(A=[[1, 1]], b=[1], c=[1, 2])
+        >>> print(jaxipm.solve(lp, linear_solver=ByLU()).x.round(2))
+        [1. 0.]
+    """
+
+    def __init_subclass__(cls) -> None:
+        """Let a solver pass through `jit` as an ordinary argument."""
+        jax.tree_util.register_static(cls)
 
     @abc.abstractmethod
-    def _prepare(self, normal: NormalEquations, key: Array | None) -> Solve:
-        """Do the work that all right-hand sides share."""
+    def factor(self, system: NewtonSystem, key: Array | None) -> Callable[[Array, Array], Pair]:
+        """Do the work that all right-hand sides share, and return `solve(f, g) -> (dx, dy)`.
 
-    def _iteration_matrix(
-        self, normal: NormalEquations, key: Array | None
-    ) -> Callable[[Array], Array]:
-        """The product with the normal matrix, preconditioned if this solver does that."""
-        return lambda dy: normal.apply(dy)[0]
+        Args:
+            system: has the positive diagonals `P` (n,) and `R` (m,), and the matrix `A`, with
+                `shape`, `matvec`, `rmatvec` and `todense`. Where a diagonal is infinite, the
+                unknown must come out as zero.
+            key: a fresh PRNG key, if the user gave one to `solve`.
+        """
 
+    def _prepare(self, system: NewtonSystem, key: Array | None) -> Solve:
+        """The solver for the steps of a method: `factor`, and refinement where it falls short."""
+        inverse = self.factor(system, key)
 
-def normal_equations(matrix: NewtonMatrix, P: Array, R: Array) -> NormalEquations:
-    """Eliminate the longer side."""
-    long, short = (R, P) if matrix.tall else (P, R)
-    return NormalEquations.of(matrix, 1 / long, short)
+        def solve(f: Array, g: Array, accuracy: Accuracy, rough: bool, guess: Any) -> Answer:
+            found = inverse(f, g)
+            if rough:
+                return Answer(found, found, jnp.int32(0))
+            found, left, _ = _refined(system, inverse, (f, g), found, accuracy)
+            return Answer(found, found, jnp.int32(0), left)
 
-
-def condition_number(solver: LinearSolver, normal: NormalEquations, key: Array | None) -> Array:
-    """The ratio of the extreme eigenvalues of the matrix that the solver works on."""
-    identity = jnp.eye(normal.live.shape[0], dtype=normal.weights.dtype)
-    values = jnp.linalg.eigvalsh(jax.vmap(solver._iteration_matrix(normal, key))(identity))
-    # Each dropped equation leaves a zero eigenvalue.
-    return values[-1] / jnp.abs(values[jnp.sum(~normal.live)])
-
-
-def prepare(
-    solver: LinearSolver, matrix: NewtonMatrix, P: Array, R: Array, key: Array | None
-) -> Solve:
-    """Factor the system with the (n,) and (m,) diagonals P and R."""
-    solve = solver._prepare(normal_equations(matrix, P, R), key)
-    if not matrix.tall:
         return solve
 
-    def solve_transposed(f: Array, g: Array, accuracy: Accuracy, stage: Stage) -> Answer:
-        # In the unknowns (dy, -dx) the system is the wide one of A', with its equations swapped.
-        swapped = accuracy._replace(dual=accuracy.primal, primal=accuracy.dual)
-        (dy, dx), (dual_dy, dual_dx), steps, hint = solve(-g, f, swapped, stage)
-        primal = -dx, dy
-        return Answer(primal if dual_dx is dx else (-dual_dx, dual_dy), primal, steps, hint)
+    def _condition(self, system: NewtonSystem, key: Array | None) -> Array:
+        """The condition number of the matrix that the solver works on."""
+        raise ValueError(f"condition needs one of jaxipm's own linear solvers, not {self!r}.")
 
-    return solve_transposed
+
+def _refined(
+    system: NewtonSystem, inverse: Callable, rhs: Pair, first: Pair, accuracy: Accuracy
+) -> Refined:
+    """Conjugate gradients on the equation of the shorter side, preconditioned by `inverse`.
+
+    Back substitution meets the other equation. Rounding spoils the factor only in the few
+    directions in which the normal matrix is nearly singular, and each round mends about one.
+    """
+    k = 0 if system.A.tall else 1
+
+    def descend(residual: Array) -> tuple[Pair, Array]:
+        d = inverse(*(residual if j == k else jnp.zeros_like(rhs[j]) for j in (0, 1)))
+        return d, inner(residual, d[k])
+
+    def residual_of(u: Pair) -> Array:
+        return system.kept(rhs)[k] - system.product(u)[k]
+
+    return refine(
+        first,
+        residual_of(first),
+        descend,
+        product=lambda p: system.product(p)[k],
+        curvature=lambda p, image: inner(p[k], image),
+        error=lambda residual: largest(residual / accuracy[k]),
+        residual_of=residual_of,
+    )

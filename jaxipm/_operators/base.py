@@ -45,6 +45,10 @@ class Operator(abc.ABC):
     def squared(self) -> "Operator":
         """The matrix of squared entries. Its products are weighted norms of rows and columns."""
 
+    @abc.abstractmethod
+    def absolute(self) -> "Operator":
+        """The matrix of absolute values. Its products may be underestimates, but never more."""
+
     @property
     def is_tall(self) -> bool:
         """Whether the rows are the side to eliminate from a Newton system."""

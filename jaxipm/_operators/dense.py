@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm._base.numerics import matmul, outer_rows
-from jaxipm._base.records import record
+from jaxipm._base.records import record, static
 from jaxipm._operators.base import Operator, term_ranges
 
 # The Gram product takes this many columns at a time, so that its scaled copy stays in cache.
@@ -49,7 +49,14 @@ class Dense(Operator):
         return Dense(lax.optimization_barrier(self.array)) if self.array.size > _CACHED else self
 
     def squared(self) -> Operator:
-        return _Squares(self.array) if self.array.size > 8 * _CACHED else Dense(self.array**2)
+        return self._entrywise(jnp.square)
+
+    def absolute(self) -> Operator:
+        return self._entrywise(jnp.abs)
+
+    def _entrywise(self, function: Callable[[Array], Array]) -> Operator:
+        large = self.array.size > 8 * _CACHED
+        return _Entrywise(self.array, function) if large else Dense(function(self.array))
 
     def mapped(self, function: Callable[[Array], Array]) -> Operator | None:
         return Dense(function(self.array)) if self.array.size <= _CACHED else None
@@ -100,10 +107,11 @@ class Dense(Operator):
 
 
 @record
-class _Squares(Operator):
-    """The squared entries of an (m, n) array, formed a few rows at a time and never stored."""
+class _Entrywise(Operator):
+    """A function of each entry of an (m, n) array, formed a few rows at a time and never stored."""
 
     array: Array
+    function: Callable[[Array], Array] = static()
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -115,22 +123,25 @@ class _Squares(Operator):
 
     def matvec(self, x: Array) -> Array:
         def placed(first: Any, size: int) -> Array:
-            part = matmul(_rows(self.array, first, size) ** 2, x)
+            part = matmul(self.function(_rows(self.array, first, size)), x)
             return lax.dynamic_update_slice(jnp.zeros(self.shape[0], self.dtype), part, (first,))
 
         return self._sum_over_rows(placed)
 
     def rmatvec(self, y: Array) -> Array:
         return self._sum_over_rows(
-            lambda *place: matmul(_rows(y, *place), _rows(self.array, *place) ** 2)
+            lambda *place: matmul(_rows(y, *place), self.function(_rows(self.array, *place)))
         )
 
     @property
-    def T(self) -> "_Squares":
-        return _Squares(self.array.T)
+    def T(self) -> "_Entrywise":
+        return _Entrywise(self.array.T, self.function)
 
-    def squared(self) -> "_Squares":
-        return _Squares(self.array**2)
+    def squared(self) -> Operator:
+        return Dense(self.function(self.array)).squared()
+
+    def absolute(self) -> Operator:
+        return Dense(self.function(self.array)).absolute()
 
     def _sum_over_rows(self, term: Callable[[Any, int], Array]) -> Array:
         m, n = self.shape

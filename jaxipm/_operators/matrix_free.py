@@ -100,6 +100,8 @@ class Products(Operator):
     float_type: Any = static()
     squares: bool = static(default=False)
 
+    _holds_functions = True  # for `bounded_jit`
+
     @classmethod
     def trace(cls, name: str, A: MatrixFree, dtype: Any) -> "Products":
         """Check the user's functions against the shape, and trace them."""

@@ -86,6 +86,9 @@ class Planned(Operator):
     def squared(self) -> "Planned":
         return self.mapped(jnp.square)
 
+    def absolute(self) -> "Planned":
+        return self.mapped(jnp.abs)
+
     def mapped(self, function: Callable[[Array], Array]) -> "Planned":
         by_rows, by_columns = (sums.mapped(function) for sums in (self.by_rows, self.by_columns))
         return dataclasses.replace(self, by_rows=by_rows, by_columns=by_columns)
@@ -135,6 +138,9 @@ class WithPlan(Operator):
 
     def squared(self) -> Operator:
         return self.prepared().squared()
+
+    def absolute(self) -> Operator:
+        return self.prepared().absolute()
 
 
 def _rows(table: Array) -> list[Array]:

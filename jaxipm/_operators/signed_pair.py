@@ -42,10 +42,9 @@ class SignedPair(Operator):
         Z, k = self.distinct, self.pairs
         if not isinstance(Z, Sparse):
             return Dense(self.todense().T)
-        paired = Z.cols < k
-        rows, cols = Z.positions
-        xp = numpy_for(rows, cols)
-        copies = jnp.where(paired, Z.values, 0), jnp.where(paired, self.sign * Z.values, Z.values)
+        values, rows, cols = Z.entries()
+        xp, paired = numpy_for(rows, cols), cols < k
+        copies = jnp.where(paired, values, 0), jnp.where(paired, self.sign * values, values)
         return Sparse.from_entries(
             jnp.concatenate(copies),
             xp.concatenate([cols, cols + k]),
@@ -55,6 +54,9 @@ class SignedPair(Operator):
 
     def squared(self) -> "SignedPair":
         return SignedPair(self.distinct.squared(), self.pairs, 1)
+
+    def absolute(self) -> "SignedPair":
+        return SignedPair(self.distinct.absolute(), self.pairs, 1)
 
     def prepared(self) -> "SignedPair":
         return SignedPair(self.distinct.prepared(), self.pairs, self.sign)

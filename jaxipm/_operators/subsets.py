@@ -49,6 +49,9 @@ class Packed(Operator):
     def squared(self) -> "Packed":
         return Packed(self.values**2, self.rows, self.height)
 
+    def absolute(self) -> "Packed":
+        return Packed(jnp.abs(self.values), self.rows, self.height)
+
     def gram(self, weights: Array) -> Array:
         m, scaled = self.height, self.values * weights[:, None]
         places, terms = (

@@ -22,6 +22,7 @@ from jax.interpreters import batching, mlir
 from jax.sharding import PartitionSpec
 
 from jaxipm._xla.control import repeat
+from jaxipm._xla.indexing import put, take
 from jaxipm._xla.lanes import in_lanes
 from jaxipm._xla.meshes import automatic_axes, mesh_of
 from jaxipm._xla.versions import varying_axes
@@ -160,29 +161,34 @@ def _in_chunks(call: _Call, *leaves: Array) -> list[Array]:
     """Loop over chunks of the flattened batch. A shared leaf is never copied."""
     shape = tuple(level.size for level in call.levels)
     total, lanes = math.prod(shape), call.lanes
-    if isinstance(total, int) and 1 < total < lanes:
-        lanes = math.ceil(total / _REGISTER) * _REGISTER
+    if isinstance(total, int) and total < lanes:
+        lanes = math.ceil(total / _REGISTER) * _REGISTER if total > 1 else 1
     flags = list(zip(*(level.mapped for level in call.levels), strict=True))
 
     def member_data(ids: Array) -> list[Array]:
         position = [ids // math.prod(shape[k + 1 :]) % size for k, size in enumerate(shape)]
+        position = position if len(shape) > 1 else [ids]
         return [
-            leaf[tuple(index for index, flag in zip(position, mapped, strict=True) if flag)]
+            take(leaf, tuple(index for index, flag in zip(position, mapped, strict=True) if flag))
+            if any(mapped)
+            else leaf
             for leaf, mapped in zip(leaves, flags, strict=True)
         ]
 
     def run_chunk(index: Array, results: list[Array]) -> list[Array]:
-        if lanes == 1 or total == 1:
-            ids, new = index, call.function(*member_data(index))
+        if lanes == 1:
+            first, new = index, [v[None] for v in call.function(*member_data(index))]
         else:
-            # The last chunk is filled up with copies of the last member.
-            ids = jnp.minimum(index * lanes + jnp.arange(lanes, dtype=jnp.int32), total - 1)
+            # The last chunk overlaps the one before it, or else repeats the last member.
+            first = lax.min(index * lanes, jnp.int32(room - lanes))
+            ids = lax.min(first + jnp.arange(lanes, dtype=jnp.int32), jnp.int32(total - 1))
             new = _traced_in_lanes(call.for_lanes, tuple(map(any, flags)), *member_data(ids))
-        return [old.at[ids].set(part) for old, part in zip(results, new, strict=True)]
+        return [put(old, part, first) for old, part in zip(results, new, strict=True)]
 
-    empty = [jnp.zeros((total, *out.shape), out.dtype) for out in call.outputs]
+    room = jax.core.max_dim(total, lanes)
+    empty = [jnp.zeros((room, *out.shape), out.dtype) for out in call.outputs]
     results = repeat((total + lanes - 1) // lanes, run_chunk, empty)
-    return [v.reshape(*shape, *v.shape[1:]) for v in results]
+    return [v[:total].reshape(*shape, *v.shape[1:]) for v in results]
 
 
 def _lower(context: Any, *operands: Any, call: _Call, on_cpu: bool) -> Any:

@@ -7,7 +7,6 @@ to protect the members that have ended. Neither happens if the members share one
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
@@ -41,22 +40,6 @@ def repeat(count: Any, body: Callable[[Array, T], T], value: T, first: Any = 0) 
         lambda carry: (carry[0] + 1, body(*carry)),
         (jnp.asarray(first, jnp.int32), value),
     )[1]
-
-
-def opaque_jit(function: Callable[..., T]) -> Callable[..., T]:
-    """`jit`, even under `disable_jit`. Masked entries hold NaNs that `debug_nans` must not see."""
-    compiled = jax.jit(function)
-
-    def call(*args: Any) -> T:
-        with jax.disable_jit(False):
-            return compiled(*args)
-
-    return call
-
-
-def stored(tree: T) -> T:
-    """`tree`, computed once. XLA would otherwise work it out again inside each of its uses."""
-    return lax.optimization_barrier(tree)
 
 
 def when_known(action: Callable[[Array], None], value: Array) -> None:

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from jaxipm._xla.control import any_member_p
-from jaxipm._xla.reductions import inline_sum
+from jaxipm._xla.reductions import inline_reduce
 from jaxipm._xla.versions import open_jaxpr
 
 _ELEMENTWISE = frozenset(
@@ -66,17 +66,17 @@ class _Lanes(NamedTuple):
         """The array with an axis of members, even if they all share it."""
         if value.mapped:
             return value.array
-        array = jnp.asarray(value.array)
-        shape = [*array.shape]
-        shape.insert(_axis(array.ndim), self.size)
-        return jnp.broadcast_to(jnp.expand_dims(array, _axis(array.ndim)), shape)
+        shape = [*jnp.shape(value.array)]
+        axis = _axis(len(shape))
+        shape.insert(axis, self.size)
+        return lax.broadcast_in_dim(value.array, shape, [k for k in range(len(shape)) if k != axis])
 
     def apply(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
         name = equation.primitive.name
         if not any(value.mapped for value in inputs):
             return [_Value(v, False) for v in _bind(equation, *(v.array for v in inputs))]
         if equation.primitive is any_member_p:
-            return [_Value(inputs[0].array.any(), False)]
+            return [_Value(inline_reduce(inputs[0].array, jnp.array(False), lax.bitwise_or), False)]
         if name == "optimization_barrier":
             arrays = _bind(equation, *(v.array for v in inputs))
             return list(map(_Value, arrays, (v.mapped for v in inputs)))
@@ -122,17 +122,43 @@ class _Lanes(NamedTuple):
 
     def elementwise(self, equation: Any, inputs: list[_Value]) -> list[Array]:
         shape = (*equation.outvars[0].aval.shape, self.size)
-        return _bind(equation, *(jnp.broadcast_to(self.spread(v), shape) for v in inputs))
+        # A binary operation takes a plain scalar as it is.
+        plain = len(inputs) == 2 and equation.primitive.name != "select_n"
+        arrays = [
+            v.array if plain and not v.mapped and not jnp.ndim(v.array) else _widened(v, shape)
+            for v in inputs
+        ]
+        return _bind(equation, *arrays)
 
     def broadcast(self, equation: Any, inputs: list[_Value]) -> list[Array]:
-        return [jnp.broadcast_to(inputs[0].array, (*equation.outvars[0].aval.shape, self.size))]
+        return [_widened(inputs[0], (*equation.outvars[0].aval.shape, self.size))]
+
+    def slice(self, equation: Any, inputs: list[_Value]) -> list[Array] | None:
+        given = equation.params
+        if equation.invars[0].aval.ndim != 1 or given["strides"] not in (None, (1,)):
+            return None
+        first, end = given["start_indices"][0], given["limit_indices"][0]
+        return [lax.slice(inputs[0].array, (first, 0), (end, self.size))]
+
+    def squeeze(self, equation: Any, inputs: list[_Value]) -> list[Array] | None:
+        return [lax.squeeze(inputs[0].array, (0,))] if equation.invars[0].aval.ndim == 1 else None
+
+    def concatenate(self, equation: Any, inputs: list[_Value]) -> list[Array]:
+        return [lax.concatenate([self.spread(v) for v in inputs], 0)]
 
     def reduce(self, equation: Any, inputs: list[_Value]) -> list[Array] | None:
         count = len(inputs) // 2
         if equation.invars[0].aval.ndim != 1:
             return None
-        if [v.primitive.name for v in open_jaxpr(equation.params["jaxpr"])[0].eqns] == ["add"]:
-            return [inline_sum(self.spread(inputs[0]), inputs[1].array)] if count == 1 else None
+        if count == 1:
+            operation = functools.partial(
+                jax.core.eval_jaxpr, *open_jaxpr(equation.params["jaxpr"])
+            )
+            return [
+                inline_reduce(
+                    self.spread(inputs[0]), inputs[1].array, lambda a, b: operation(a, b)[0]
+                )
+            ]
         return _bind(
             equation, *map(self.spread, inputs[:count]), *(v.array for v in inputs[count:])
         )
@@ -141,7 +167,7 @@ class _Lanes(NamedTuple):
         if any(v.aval.ndim != 1 for v in equation.invars) or equation.outvars[0].aval.ndim:
             return None
         terms = self.spread(inputs[0]) * self.spread(inputs[1])
-        return [inline_sum(terms, jnp.zeros((), terms.dtype))]
+        return [inline_reduce(terms, jnp.zeros((), terms.dtype), lax.add)]
 
     def gather(self, equation: Any, inputs: list[_Value]) -> list[Array] | None:
         if not _indexes_a_vector(equation, inputs):
@@ -161,11 +187,23 @@ class _Lanes(NamedTuple):
 # For operations whose results are scalars or vectors. A rule that does not apply returns None.
 _VECTOR_RULES: dict[str, Callable[..., list[Array] | None]] = {
     "broadcast_in_dim": _Lanes.broadcast,
+    "concatenate": _Lanes.concatenate,
+    "slice": _Lanes.slice,
+    "squeeze": _Lanes.squeeze,
     "reduce": _Lanes.reduce,
     "dot_general": _Lanes.inner,
     "gather": _Lanes.gather,
     "scatter-add": _Lanes.scatter_add,
 }
+
+
+def _widened(value: _Value, shape: tuple[int, ...]) -> Array:
+    """A scalar or a vector, broadcast to a `shape` whose last axis is the members."""
+    own = jnp.shape(value.array)
+    if value.mapped and own == shape:
+        return value.array
+    axes = [*range(len(own) - value.mapped), *[len(shape) - 1] * value.mapped]
+    return lax.broadcast_in_dim(value.array, shape, axes)
 
 
 def _indexes_a_vector(equation: Any, inputs: list[_Value]) -> bool:

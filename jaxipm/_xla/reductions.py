@@ -16,7 +16,6 @@ from jaxipm._xla.versions import fuses_loops
 
 # More slices take longer to compile, and shorter ones do not pay for their kernels.
 _FOLDS, _LEAST_FOLDED = 6, 16
-_LIBRARY_SUM = 4096  # terms, from which on XLA calls a library
 
 
 def reduce_all(
@@ -63,14 +62,16 @@ def largest(v: Array) -> Array:
     return top + poison
 
 
-def inline_sum(terms: Array, first: Array) -> Array:
-    """`first` plus the sum over the first axis, in a form that XLA keeps in its own kernels.
+def inline_reduce(terms: Array, first: Array, operation: Callable) -> Array:
+    """Reduce over the first axis in a single kernel, which also computes the terms.
 
-    It hands a long plain sum to a library, and can then no longer make one kernel of the loop.
+    XLA splits a reduction of one operand into three kernels, or hands it to a library, and can
+    then no longer make one kernel of a loop. It leaves a reduction of two operands alone.
     """
-    if terms.size < _LIBRARY_SUM or not fuses_loops():
-        return lax.reduce(terms, first, lambda a, b: b + a, (0,))
-    return lax.reduce(terms, first, lambda a, b: lax.select(b == 0, a, a + b), (0,))
+    both = lax.reduce(
+        [terms, terms], [first, first], functools.partial(_combine, [operation] * 2), (0,)
+    )
+    return lax.max(*both)
 
 
 def _folded(combine: Callable, vectors: list[Array]) -> list[list[Array]]:

@@ -1,0 +1,98 @@
+"""The active set: guessing it, and polishing a point on it.
+
+On an active set the Newton system has zeros and infinities on its diagonals. A variable at a bound
+has P = inf, and any other has P = ridge. An active row has R = 0, and any other has R = inf.
+`termination` verifies the guess, by checking the signs at the polished point.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxipm._base.numerics import by_precision, epsilon
+from jaxipm._ipm import tuning
+from jaxipm._ipm.iterate import Iterate
+from jaxipm._ipm.limits import Pair
+from jaxipm._ipm.newton import diagonals
+from jaxipm._ipm.problem import Problem
+from jaxipm._ipm.settings import Settings
+from jaxipm._linear.exact import ExactSolver
+from jaxipm._linear.system import NewtonSystem
+
+
+def tapia_indicator(old: Iterate, new: Iterate) -> Array:
+    """(p,) whether each slack shrank by a larger factor than its multiplier in the last step.
+
+    Near an optimum, that is so for the active inequalities. The test needs no scale.
+    """
+    return new.t * old.z < new.z * old.t
+
+
+def by_size(problem: Problem, point: Iterate) -> Array:
+    """(p,) whether each slack is smaller than its multiplier, for a point that no step led to."""
+    return point.t * problem.dual_scale < point.z * problem.primal_scale * problem.units**2
+
+
+def sides(problem: Problem, point: Iterate, is_active: Array) -> Pair:
+    """For each variable and row: 1 if its lower limit is active, -1 if its upper is, else 0."""
+    # If both limits seem active, the one with the larger multiplier is.
+    multipliers = problem.inequalities.collect(jnp.where(is_active, point.z, 0), signed=True)
+    return jnp.sign(multipliers[0]), jnp.sign(multipliers[1])
+
+
+def on_active_set(system: NewtonSystem, active: Pair) -> NewtonSystem:
+    """`system` with the `active` bounds holding their variables, and the active rows equalities."""
+    P, R = jnp.where(active[0] != 0, jnp.inf, system.P), jnp.where(active[1] != 0, 0, system.R)
+    return system._replace(P=P, R=R)
+
+
+def typical_diagonals(problem: Problem) -> Pair:
+    """The P and R at which typical values and typical multipliers have equal weight."""
+    ratio = problem.dual_scale / problem.primal_scale
+    return ratio / problem.columns.unit**2, problem.rows.unit**2 / ratio
+
+
+def polish(
+    settings: Settings,
+    problem: Problem,
+    point: Iterate,
+    active: Pair,
+    key: Array | None,
+    wanted: Array,
+) -> tuple[Iterate, Array]:
+    """The nearest point that is complementary on the `active` set, and whether it is a vertex.
+
+    If that is the optimal active set, the point is an optimum up to rounding. Unless it is
+    `wanted`, no solve takes any round. The second result is computed only if a vertex is asked for.
+    """
+    system = NewtonSystem(problem.A, *diagonals(problem, jnp.zeros_like(point.t)))
+    system = on_active_set(system, active).held_unless(wanted)
+    cutoff = None if problem.ridge is None else 0.0
+    solver = ExactSolver.of(settings.linear_solver, system, typical_diagonals(problem), cutoff, key)
+
+    columns, rows = problem.columns.fixed_at(active[0]), problem.rows.fixed_at(active[1])
+    x, y = columns.clip(point.x), rows.where_equal(point.y, 0.0)
+    f = problem.gradient(x) - problem.A.rmatvec(y)
+    g = rows.where_equal(rows.lower - problem.A.matvec(x), 0.0)
+    dx, dy = solver.solve(f, g, by_precision(x.dtype, *tuning.POLISH_ACCURACY)).solution
+    # Rounding may leave a value just beyond a bound, or a multiplier just on the wrong side of 0.
+    x, y = columns.clip(x + dx), jnp.where(active[1] * (y + dy) < 0, 0, y + dy)
+    if not settings.vertex:
+        return point._replace(x=x, y=y), jnp.array(False)
+    # Let B hold the active rows of the variables that are at no bound. x has no freedom if the
+    # columns of B are independent, and then B'dy = f has a solution for an arbitrary f.
+    is_vertex = solver.solve(arbitrary(x) * problem.columns.per_unit, jnp.zeros_like(y)).consistent
+    return point._replace(x=_rounded(problem, x), y=y), wanted & is_vertex
+
+
+def _rounded(problem: Problem, x: Array) -> Array:
+    """x, with each entry that is within rounding of an integer made that integer."""
+    size, eps = problem.primal_scale * problem.columns.unit + jnp.abs(x), epsilon(x.dtype)
+    near = jnp.abs(x - jnp.round(x)) <= jnp.minimum(tuning.INTEGER * eps * size, eps**0.5)
+    inside = (problem.columns.lower < x) & (x < problem.columns.upper)
+    return problem.columns.clip(jnp.where(near & inside, jnp.round(x) + 0.0, x))
+
+
+def arbitrary(like: Array) -> Array:
+    """Fixed numbers between 1 and 2, with no pattern."""
+    return jnp.asarray(1 + np.random.default_rng(0).random(like.shape), like.dtype)

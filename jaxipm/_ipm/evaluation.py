@@ -1,0 +1,114 @@
+"""An iterate with its residuals, and estimates of how far it is from optimal.
+
+The estimates steer the method and tell the loop when to ask for a termination check. They accept
+no answer: only `termination` does that.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm._base.numerics import by_precision, epsilon, larger, select
+from jaxipm._ipm import smoothing, tuning
+from jaxipm._ipm.iterate import Iterate, Residuals, residuals
+from jaxipm._ipm.limits import Pair
+from jaxipm._ipm.problem import Problem
+from jaxipm._xla.packing import stored
+from jaxipm._xla.reductions import reduce_all
+
+
+class Errors(NamedTuple):
+    """The relative primal residual, dual residual and duality gap."""
+
+    primal: Array
+    dual: Array
+    gap: Array
+
+    def within(self, tol: Array | float) -> Array:
+        """Whether all three are at most `tol`. A NaN is not."""
+        return (self.primal <= tol) & (self.dual <= tol) & (self.gap <= tol)
+
+
+class Evaluation(NamedTuple):
+    """What a method carries from step to step."""
+
+    point: Iterate
+    Ax: Array
+    residuals: Residuals
+    errors: Errors
+    mu: Array  # the duality measure: the mean of the products t z
+    excess: Array  # their mean distance from their goal. Without smoothing it is mu.
+    objective: Array  # less its offset
+    x_size: Array  # the largest entry of x in equilibrated units, or its scale if that is larger
+    y_size: Array  # likewise
+    level: Array  # of the regularisation
+    least_mu: Array  # for the long-step method: mu at the start, times |residual| / |first one|
+
+
+def default_tolerance(dtype: Any) -> float:
+    """The tolerance when the user gives none."""
+    return by_precision(dtype, 1e-4, 1e-8)
+
+
+def evaluate(problem: Problem, point: Iterate, in_loop: bool = False) -> Evaluation:
+    """Compute the residuals afresh, so that no rounding error builds up in them.
+
+    x is first put within its bounds, and each inequality row gets the y that its z implies.
+    """
+    columns, rows = problem.columns, problem.rows
+    x, t, z = stored((columns.clip(point.x), point.t, point.z))
+    y = rows.where_equal(point.y, problem.inequalities.collect(z, signed=True)[1])
+    point, Ax = Iterate(x, y, t, z), problem.row_values(x)
+    r = stored(residuals(problem, point, Ax))
+    dual_divisor, primal_divisor = residual_divisors(problem, point, Ax)
+    # A reciprocal that stays the same from step to step is computed only once.
+    per_primal, per_dual = 1 / primal_divisor, 1 / dual_divisor
+    noise = tuning.NOISE * epsilon(x.dtype)
+    distances, relative_distances = smoothing.distances_from_goal(problem, point)
+
+    products, objective, unpaired, excess, x_size, y_size, primal, dual, off_centre = reduce_all(
+        x.dtype,
+        sums=[
+            [t * z],
+            [problem.objective_terms(x)],
+            [jnp.abs(r.dual * x), jnp.abs(r.sides) * z, jnp.abs(r.rows * y)],
+            distances,
+        ],
+        maxima=[
+            [jnp.abs(x) * columns.per_unit],
+            [jnp.abs(y) * rows.unit],
+            [(jnp.abs(Ax - rows.clip(Ax)) - noise * problem.primal_scale * rows.unit) * per_primal],
+            [(jnp.abs(r.dual) - noise * problem.dual_scale * columns.per_unit) * per_dual],
+            relative_distances,
+        ],
+        often=in_loop,
+    )
+    # The duality gap is the sum of the products, plus each residual times its partner.
+    gap = (products + unpaired) / problem.gap_divisor(objective)
+    mu = products * problem.per_count
+    return Evaluation(
+        point,
+        Ax,
+        r,
+        Errors(primal, dual, smoothing.either(problem, off_centre, gap)),
+        mu=mu,
+        excess=smoothing.either(problem, excess * problem.per_count, mu),
+        objective=objective,
+        x_size=larger(x_size, problem.primal_scale),
+        y_size=larger(y_size, problem.dual_scale),
+        level=jnp.ones_like(mu),
+        least_mu=jnp.zeros_like(mu),
+    )
+
+
+def residual_divisors(problem: Problem, point: Iterate, Ax: Array) -> Pair:
+    """What the (n,) dual residuals and the (m,) primal residuals are relative to."""
+    limits = jnp.abs(problem.rows.clip(Ax))
+    plain = problem.cost_floor + jnp.abs(problem.c), problem.row_floor + limits
+    if problem.smoothing is None:
+        return plain
+    # A smoothed point needs its slacks right, so a large limit counts only by its rounding error.
+    rounding = tuning.NOISE * epsilon(Ax.dtype) / default_tolerance(Ax.dtype) * limits
+    smoothed = smoothing.barrier_forces(problem, point), problem.row_floor + rounding
+    return select(smoothing.is_on(problem), smoothed, plain)

@@ -1,0 +1,184 @@
+"""The phases of a solve. Each runs the same loop, on the user's LP or on an auxiliary one.
+
+WARM       The user's LP, from an earlier solution or from the answer of a working set.
+MAIN       The user's LP, from the method's own start. Nearly every solve ends here. It starts
+           again if the largest costs turn out never to be paid.
+PHASE_ONE  Minimise 0 subject to the user's limits. It follows a stall or a ray, and gives a Farkas
+           vector or a feasible point. With smoothing it also finds the implicit equalities.
+RESTART    The user's LP once more, with each row shifted by what that point misses it by.
+
+If MAIN came near an optimum, rounding or contradicting rows were the cause, and the last two
+phases are `careful`: they regularise more. If it stalled far from one, they begin farther out.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm._base.numerics import by_precision, larger
+from jaxipm._ipm import smoothing, tuning
+from jaxipm._ipm.evaluation import Evaluation
+from jaxipm._ipm.limits import Pair
+from jaxipm._ipm.problem import Problem
+from jaxipm._ipm.termination import Proofs, Verdict
+from jaxipm._problem.solution import Status
+from jaxipm._xla.packing import stored
+from jaxipm._xla.reductions import reduce_all
+
+WARM, MAIN, PHASE_ONE, RESTART = range(4)
+RUNNING = -1
+
+
+class Recovery(NamedTuple):
+    """The phase, and what the earlier phases have found."""
+
+    phase: Array
+    careful: Array  # whether MAIN came near an optimum
+    dual_scale: Array  # leaving out the costs that are known not to be paid
+    has_ray: Array
+    has_feasible: Array
+    ray: Array  # (n,)
+    feasible: Array  # (n,) a point that meets the limits
+    row_shift: Array  # (m,) by how much that point misses each row
+    shares: Array  # for each unknown that is eliminated, its share of the regularisation if careful
+    implicit: Array | None  # (p,) with smoothing, the implicit equalities
+
+    @classmethod
+    def at(cls, problem: Problem, phase: Array | int) -> "Recovery":
+        """Before the first step."""
+        no, x, y = jnp.array(False), jnp.zeros_like(problem.c), jnp.zeros_like(problem.rows.unit)
+        implicit = None if problem.smoothing is None else jnp.zeros_like(problem.inequalities.mask)
+        shares = jnp.ones_like(y if problem.A.tall else x)
+        return cls(
+            jnp.asarray(phase, jnp.int32), no, problem.dual_scale, no, no, x, x, y, shares, implicit
+        )
+
+
+class Symptoms(NamedTuple):
+    """How the steps before a termination check went."""
+
+    due: Array  # whether this member of a batch asked for the check
+    near: Array  # whether the iterate is optimal but for small residuals
+    slowed: Array  # whether the last step made no progress
+    stalled: Array  # whether the phase has run out of patience
+
+
+def as_known(problem: Problem, known: Recovery) -> Problem:
+    """The user's problem, with what has been learnt about it."""
+    return dataclasses.replace(problem, dual_scale=known.dual_scale, implicit=known.implicit)
+
+
+def phase_problem(problem: Problem, known: Recovery, tol: Array) -> Problem:
+    """The problem that the present phase solves."""
+    problem, searching = as_known(problem, known), known.phase == PHASE_ONE
+    careful = known.careful & (known.phase > MAIN)
+    least = jnp.where(careful, by_precision(tol.dtype, *tuning.CAREFUL), problem.regularisation)
+    return dataclasses.replace(
+        problem,
+        c=jnp.where(searching, smoothing.phase_one_cost(problem, tol), problem.c),
+        smoothing=None if problem.smoothing is None else jnp.where(searching, 0, problem.smoothing),
+        ridge=None if problem.ridge is None else jnp.where(searching, 0, problem.ridge),
+        inequalities=smoothing.with_room(problem),
+        regularisation=least,
+        shares=jnp.where(known.phase == RESTART, known.shares, 1),
+        row_shift=known.row_shift,
+    )
+
+
+def magnification(problem: Problem, known: Recovery) -> Array:
+    """How much farther out than usual the present phase starts."""
+    far = (known.phase > MAIN) & ~known.careful & ~known.has_ray & ~smoothing.is_on(problem)
+    return jnp.where(
+        far, by_precision(problem.c.dtype, *tuning.RESTART), jnp.ones_like(known.dual_scale)
+    )
+
+
+def diverges(problem: Problem, now: Evaluation) -> tuple[Array, Array]:
+    """Whether x, and whether y, has far outgrown its scale."""
+    y_scale = smoothing.multiplier_scale(problem)
+    return (
+        now.x_size > tuning.DIVERGED * problem.primal_scale,
+        now.y_size > tuning.DIVERGED * y_scale,
+    )
+
+
+def next_phase(
+    problem: Problem,
+    old: Recovery,
+    now: Evaluation,
+    verdict: Verdict,
+    proofs: Proofs,
+    symptoms: Symptoms,
+    tol: Array,
+) -> tuple[Recovery, Array, Array]:
+    """After a termination check: what is known, the status, and whether a new phase starts."""
+    due, early, searching = symptoms.due, old.phase <= MAIN, old.phase == PHASE_ONE
+    new_ray, feasible = proofs.is_ray, due & searching & verdict.feasible
+    has_ray, has_feasible = old.has_ray | new_ray, old.has_feasible | feasible
+
+    # RESTART takes the rows as phase one leaves them, so that goes on for as long as it gains.
+    accurate = symptoms.slowed | (verdict.errors.primal <= tuning.PHASE_ONE_ACCURACY * tol)
+    found = feasible & (
+        symptoms.stalled | (accurate & smoothing.is_centre_found(problem, now, tol))
+    )
+    # A smoothed point needs an interior. Without one, the multipliers grow without end.
+    no_interior = smoothing.is_on(problem) & diverges(problem, now)[1]
+    ends = due & (symptoms.stalled | found | (early & (has_ray | no_interior)))
+
+    paid, y_size = _paid_scale(problem, now)
+    most = by_precision(tol.dtype, *tuning.OVERESTIMATE) * paid
+    overestimated = due & early & ~has_ray & (old.dual_scale > most)
+    again = overestimated & (~verdict.optimal | (y_size > most))
+    phase = jnp.where(again, MAIN, jnp.where(ends, old.phase + 1, old.phase))
+
+    status = jnp.where(phase > RESTART, int(Status.NUMERICAL_TROUBLE), jnp.int32(RUNNING))
+    # A ray alone proves nothing, since the problem may be infeasible as well.
+    status = jnp.where(has_ray & has_feasible, int(Status.UNBOUNDED), status)
+    status = jnp.where(verdict.optimal & ~searching & ~again, int(Status.OPTIMAL), status)
+    status = jnp.where(proofs.is_farkas, int(Status.INFEASIBLE), status)
+
+    near = due & (old.phase == MAIN) & symptoms.near
+    careful = (old.careful | near) & ~again
+    phase, status, starts, careful, has_ray, has_feasible, new_ray, feasible = stored(
+        (phase, status, ends | again, careful, has_ray, has_feasible, new_ray, feasible)
+    )
+    found = feasible & starts
+    new = Recovery(
+        phase,
+        careful,
+        jnp.where(overestimated, paid, old.dual_scale),
+        has_ray,
+        has_feasible,
+        jnp.where(new_ray, proofs.ray, old.ray),
+        jnp.where(feasible, now.point.x, old.feasible),
+        jnp.where(found, now.Ax - problem.rows.clip(now.Ax), old.row_shift),
+        jnp.where(near, _shares(problem, verdict.terms), old.shares),
+        smoothing.with_implicit_equalities(problem, now.point, found, tol),
+    )
+    return new, status, starts
+
+
+def _shares(problem: Problem, terms: Pair) -> Array:
+    """The terms of each eliminated equation, relative to their expected size.
+
+    If these equations are dependent, their rounding errors contradict each other, and each keeps a
+    residual in proportion to its regularisation. One with large terms can afford a larger residual.
+    """
+    if problem.A.tall:
+        relative = terms[1] * problem.rows.per_unit / problem.primal_scale
+    else:
+        relative = terms[0] * problem.columns.unit / problem.dual_scale
+    return jnp.clip(relative, by_precision(relative.dtype, *tuning.LEAST_SHARE), 1)
+
+
+def _paid_scale(problem: Problem, now: Evaluation) -> tuple[Array, Array]:
+    """The scale of the costs that the solution pays, and the largest multiplier of a row."""
+    costs = jnp.where(problem.pushed_to_bound, 0, jnp.abs(problem.c) * problem.columns.unit)
+    unavoidable, y_size = reduce_all(
+        costs.dtype, maxima=[[costs], [jnp.abs(now.point.y) * problem.rows.unit]]
+    )
+    # A cost that pushes its variable to a bound is paid only as far as the objective allows.
+    most = problem.gap_divisor(now.objective) + jnp.abs(now.objective) + now.mu * problem.count
+    return larger(unavoidable, most / problem.primal_scale), y_size

@@ -1,0 +1,90 @@
+"""The primal and dual regularisation, rho and delta, and the rule that adapts it.
+
+The Newton system divides by the diagonal of the side that it eliminates: P if A is wide, and R if
+it is tall. That diagonal is zero for a free variable or an equality row, and tends to zero for
+the variables of the optimal basis. So for a wide A, each entry of P is raised to at least
+
+    rho_j = level * max(REGULARISATION * dual_scale / (x_size * unit_j^2),  mu / reach_j^2),
+    reach_j = REACH * (|x_j| + LEAST_REACH * primal_scale * unit_j).
+
+The first term limits the ratio between the weights. The second is only for a variable that is as
+good as free, because its P is below that of a bound at the distance REACH * x_size * unit_j. It
+acts as a bound at the distance `reach`, so it fades with mu and is the same in any units. For a
+tall A, delta has the same formula with x and y swapped. The side that is kept needs no
+regularisation, and gets a mere epsilon, so that an empty row has a pivot.
+
+These are proximal terms: they damp the step, and leave the solution as it is. Too little lets
+rounding spoil the equation that is kept, and too much leaves a residual in the other one. So
+`level` starts at 1, and moves against whichever of the two a step shows.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm._base.numerics import epsilon, larger, smaller
+from jaxipm._ipm import tuning
+from jaxipm._ipm.evaluation import Evaluation
+from jaxipm._ipm.limits import Pair
+from jaxipm._ipm.problem import Problem
+from jaxipm._xla.packing import stored
+
+
+def regularised(problem: Problem, now: Evaluation, P: Array, R: Array, exact: bool) -> Pair:
+    """max(P, rho) and max(R, delta). If `exact`, only a zero entry counts as free."""
+    # The names below are those of a wide A. For a tall one, each pair is swapped.
+    order = slice(None, None, -1 if problem.A.tall else 1)
+    (P, R), x = (P, R)[order], now.point[:2][order][0]
+    x_scale, y_scale = (problem.primal_scale, problem.dual_scale)[order]
+    x_size, y_size = (now.x_size, now.y_size)[order]
+    x_unit = (problem.columns.unit, problem.rows.per_unit)[order][0]
+    per_x_unit, per_y_unit = (problem.columns.per_unit, problem.rows.unit)[order]
+
+    # Products that have a goal never fade, so their distance from it stands in for mu. Without
+    # any inequality, a small constant does.
+    eps = epsilon(x.dtype)
+    mu = jnp.where(problem.count > 0, now.excess + eps**0.5 * now.mu, eps**0.5 * x_scale * y_scale)
+    floor, fading, weakest, kept = stored(
+        (
+            now.level * problem.regularisation * y_scale / x_size,
+            now.level * mu / tuning.REACH**2,
+            mu / tuning.REACH**2,
+            eps * mu / y_size**2 + problem.kept_regularisation * x_scale / y_scale,
+        )
+    )
+    is_free = P == 0 if exact else P * (x_size * x_unit) ** 2 < weakest
+    fading /= (jnp.abs(x) + tuning.LEAST_REACH * x_scale * x_unit) ** 2
+    rho = problem.shares * larger(floor * per_x_unit**2, jnp.where(is_free, fading, 0))
+    P, R = (larger(rho, P), larger(kept * per_y_unit**2, R))[order]
+    return P, R
+
+
+def is_spoilt(problem: Problem, old: Evaluation, left: Array, tol: Array) -> Array:
+    """Whether to reject a step, because its linear solve `left` too large a relative residual."""
+    return (left > tuning.SPOILT * _kept_error(problem, old, tol)) & (old.level < tuning.MOST_LEVEL)
+
+
+def next_level(
+    problem: Problem, old: Evaluation, new: Evaluation, lengths: Pair, left: Array, tol: Array
+) -> Array:
+    """The level after a step of these primal and dual `lengths` from `old` to `new`."""
+    damped = 0 if problem.A.tall else 1
+    noisy = left > tuning.NOISY * _kept_error(problem, old, tol)
+    length, error = lengths[damped], new.errors[damped]
+    expected = larger((1 - tuning.STIFF * length) * old.errors[damped], tol)
+    stiff = (length > tuning.STIFF_LENGTH) & (error > expected)
+    higher = smaller(old.level * tuning.LEVEL_FACTOR, tuning.MOST_LEVEL)
+    lower = larger(old.level * (1 / tuning.LEVEL_FACTOR), tuning.LEAST_LEVEL)
+    return jnp.where(noisy & (~stiff | (left > error)), higher, jnp.where(stiff, lower, old.level))
+
+
+def _kept_error(problem: Problem, now: Evaluation, tol: Array) -> Array:
+    """The residual of the equation that is kept, but at least what rounding leaves at this size.
+
+    An iterate that diverges along a certificate has large rounding errors, which no level cures.
+    """
+    growth = (
+        now.y_size / problem.dual_scale if problem.A.tall else now.x_size / problem.primal_scale
+    )
+    return larger(
+        now.errors[problem.A.tall], larger(tol, tuning.NOISE * epsilon(tol.dtype) * growth)
+    )

@@ -1,0 +1,117 @@
+"""Every tuned number of the method, with its reason. A pair is (float32, float64).
+
+None of them decides whether an answer is accepted. A poor value costs steps, or ends a solve in
+NUMERICAL_TROUBLE. The numbers that do decide are in `termination`.
+"""
+
+# Starts
+
+# The first slacks and multipliers, relative to their scales. A start of 2 takes 6% more steps.
+START = 0.5
+# The theory of the long-step method needs a start above the solution.
+LONG_STEP_START = 100.0
+# Steps that stay short mostly mean that the start was too small, so the next is this much larger.
+RESTART = (30.0, 1e4)
+# A variable is taken to be at most this many times as large as its box is wide. Otherwise a column
+# of tiny entries would make it seem huge, and its cost with it.
+BOX = 100.0
+# A warm start is pushed at least this far from the boundary, relative to the scales.
+WARM_PUSH = 1e-3
+
+# Mehrotra's step
+
+# The predictor's second-order term counts in full from this step length on. Trusting it always
+# takes 14% more steps on Netlib.
+TRUSTED_LENGTH = 0.3
+# A step stops short of the boundary by this share of mu_aff / mu, and by at least the pair.
+MARGIN, LEAST_MARGIN = 0.03, (1e-2, 1e-4)
+# An iterate is nearly feasible when its residuals are below this share of its gap. It then stays
+# central at less cost by a low sigma and a wide margin. Set covering takes a third fewer steps.
+NEARLY_FEASIBLE, FEASIBLE_SIGMA, FEASIBLE_MARGIN = 0.1, 0.05, 0.6
+# Within this many times the smoothing, a predictor's second-order term can make the steps cycle.
+NEAR_GOAL = 100.0
+
+# Regularisation. `regularisation` has the formula.
+
+# The least rho and delta. Less spoils the factor of a degenerate problem, and more damps the steps.
+REGULARISATION = (3e-6, 1e-13)
+# A free variable may grow by this factor in one step, counting from this share of its scale.
+REACH, LEAST_REACH = 10.0, 0.1
+# The level changes by this factor at a time, and within this range.
+LEVEL_FACTOR, LEAST_LEVEL, MOST_LEVEL = 30.0, 1e-8, 1e6
+# The level rises if a linear solve leaves this share of the residual that it should remove. If it
+# leaves this multiple, the step is rejected as well.
+NOISY, SPOILT = 0.3, 10.0
+# The level falls if a step of at least this length removes less than this share of the residual
+# that Newton's method would remove.
+STIFF_LENGTH, STIFF = 0.1, 0.5
+# After a stall near the optimum, the least rho and delta are this large instead.
+CAREFUL = (3e-4, 1e-9)
+# In the restart, an equation with small terms gets down to this share of the regularisation.
+LEAST_SHARE = (1e-2, 1e-6)
+
+# Accuracy of the linear solves
+
+# A solve may leave this share of the tolerance, or this share of the present residual.
+SOLVE_SHARE_OF_TOL, SOLVE_SHARE_OF_RESIDUAL = (0.1, 0.01), 1e-3
+# An iterative solve may change each product t z by this share of mu, and a predictor by this many
+# times more.
+INEXACTNESS, ROUGHNESS = 0.1, 2.0
+# Where an active set is to be verified, the steps work to this share of the tolerance.
+ACTIVE_SET_ACCURACY = 0.1
+# Polishing solves for a small correction, and needs only this share of its residual removed.
+POLISH_ACCURACY = (1e-4, 1e-7)
+# An entry of a vertex that is this many epsilons from an integer is that integer.
+INTEGER = 32.0
+# At a degenerate vertex, a derivative needs this much smoothing, relative to the objective's scale.
+LEAST_SMOOTHING = (5e-5, 1e-9)
+
+# Progress
+
+# A residual below this many epsilons of its scale is rounding, and not a reason to change course.
+NOISE = 4.0
+# An error makes progress when it falls below this share of its lowest value so far.
+PROGRESS = 0.9
+# A phase has stalled after this many steps without progress. Once the sum of the products t z is
+# below the given share of the tolerance, lowering it is no progress, and such steps count thrice.
+PATIENCE, LONG_STEP_PATIENCE = 15, 50
+NEGLIGIBLE_GAP, LATE_IDLE = 1e-3, 3
+# An iterate is near an optimum if the squares of its residuals are below this many tolerances.
+NEAR = 100.0
+# An iterate that has outgrown its scale by this factor is tried as a certificate.
+DIVERGED = 1e3
+# Entries below this share of the largest are left out of a certificate.
+CERTIFICATE_CUTOFF = (1e-5, 1e-12)
+# In float32, a candidate is sharpened if its sums of the wrong sign are below this share of their
+# terms. Without that, a fifth of the infeasible 30 x 60 problems go unproved.
+PROMISING = 1e-2
+# Multipliers that start this many times too large leave rounding errors near the tolerance.
+OVERESTIMATE = (1e2, 1e4)
+# Phase one goes on to this share of the tolerance, and a slack below the second share is then zero.
+PHASE_ONE_ACCURACY, NEGLIGIBLE_SLACK = 0.01, 0.03
+
+# Scaling
+
+# Two sweeps undo any row and column scaling of a full matrix. A sparse one spreads it more slowly.
+SWEEPS = 3
+# In float32 they start from this many sweeps on the logarithms. Those change a unit by at most the
+# exponential of the second number, and are dropped if the logarithms then deviate by the third.
+LOG_SWEEPS, MOST_LOG, LOG_SPREAD = 10, 7.0, 2.0
+
+# The working set
+
+# A newcomer starts with this share of a typical amount: more upsets the rows, and less jams the
+# steps. Newcomers may raise mu by at most the second factor.
+NEWCOMER, MOST_RAISED = 0.4, 10.0
+# This many idle steps in a row end the search. A step is idle if mu is negligible and no price is
+# negative, or if it makes no progress while more are negative than the set could hold.
+SET_PATIENCE = 3
+# A step makes progress if it cuts mu times the number of negative prices to the first share, or
+# that number alone to the second: while a set gathers the columns to meet its rows, mu has to rise.
+SET_PROGRESS, SET_FEWER = 0.8, 0.93
+# Beyond these multiples of a typical amount and price, the problem may be unbounded or infeasible.
+MOST_AMOUNT, MOST_PRICE = 1e3, 50.0
+# Until the products t z sum to this share of the objective, a factor in float32 will do.
+ROUGH_GAP = 1e-3
+# If the user allows fewer steps than this, none is spent on a search that may fail.
+LEAST_STEPS_FOR_SET = 100

@@ -1,0 +1,87 @@
+"""The termination check, on candidates that are right and on ones that are slightly wrong."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxipm
+from jaxipm import LP, Status
+from jaxipm._ipm import termination
+from jaxipm._ipm.iterate import Iterate
+from jaxipm._ipm.problem import Problem
+
+INF = np.inf
+# The optimum is x = (1, 1), with y = (-1, -1).
+BOX = LP([-1, -1], [[1, 0], [0, 1]], -INF, [1, 1], 0, INF)
+
+
+@jax.jit
+def verdict(lp, x, y, scale=1.0):
+    problem = Problem.of(lp)
+    scales = {name: scale * getattr(problem, name) for name in ("primal_scale", "dual_scale")}
+    point = Iterate(jnp.asarray(x, float), jnp.asarray(y, float), None, None)
+    return termination.check_point(dataclasses.replace(problem, **scales), point, jnp.asarray(1e-8))
+
+
+@jax.jit
+def proofs(lp, vector):
+    return termination.check_certificates(Problem.of(lp), vector, vector, jnp.asarray(1e-8))
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e12])
+@pytest.mark.parametrize(
+    ("x", "y", "optimal"),
+    [
+        ([1, 1], [-1, -1], True),
+        ([1 + 5e-9, 1], [-1, -1], True),
+        ([1 + 5e-8, 1], [-1, -1], False),
+        ([1 - 5e-8, 1], [-1, -1], False),
+        ([1, 1], [-1 + 5e-8, -1], False),
+        ([0, 1], [0, -1], False),
+        ([np.nan, 1], [-1, -1], False),
+        ([1, 1], [-1, np.nan], False),
+    ],
+)
+def test_no_estimate_of_the_scales_loosens_the_test(x, y, optimal, scale):
+    assert verdict(BOX, np.array(x, float), np.array(y, float), scale).optimal == optimal
+
+
+def test_signs_and_bounds_are_exact():
+    lp = BOX.replace(c=[0, -1])
+    assert verdict(lp, np.array([0.0, 1]), np.array([0.0, -1])).optimal
+    assert not verdict(lp, np.array([-1e-30, 1]), np.array([0.0, -1])).optimal
+    assert not verdict(lp, np.array([0.0, 1]), np.array([1e-30, -1])).optimal
+
+
+@pytest.mark.parametrize(("error", "proves"), [(0, True), (1e-11, True), (1e-9, False)])
+def test_a_certificate_must_be_exact_for_nearly_the_same_matrix(error, proves):
+    A, ones = [[1, -1], [-1, 1 + error]], np.ones(2)
+    assert proofs(LP([0, 0], A, [1, 1], INF, -INF, INF), ones).is_farkas == proves
+    assert proofs(LP([-1, -1], A, -INF, [1, 1], -INF, INF), ones).is_ray == proves
+
+
+@pytest.mark.parametrize(("contradiction", "proves"), [(1e-9, False), (1e-6, True)])
+def test_a_contradiction_below_the_tolerance_is_no_proof(contradiction, proves):
+    lp = LP([0, 0], [[1, 1], [-1, -1]], [1 + contradiction, -1], INF, 0, INF)
+    assert proofs(lp, np.ones(2)).is_farkas == proves
+
+
+@dataclasses.dataclass(frozen=True)
+class Blind(jaxipm.Method):
+    """Lowers every product t z, and moves neither x nor y."""
+
+    def propose(self, newton):
+        d = newton.predictor()
+        return d._replace(dx=0 * d.dx, dy=0 * d.dy, dt=-newton.t / 2, dz=-newton.z / 2), 1.0, 1.0
+
+
+def test_a_method_cannot_talk_the_solver_into_an_answer():
+    lp = LP.standard([[1, 2]], [3], [1, 1])
+    assert jaxipm.solve(lp, method=Blind(), max_steps=12).status == Status.MAX_STEPS
+    # With more steps it stalls, and the default method takes over.
+    solution = jaxipm.solve(lp, method=Blind())
+    assert solution.success and solution.stats.steps > 12
+    np.testing.assert_allclose(solution.x, [0, 1.5], atol=1e-7)
