@@ -84,7 +84,7 @@ def test_statuses():
     with pytest.warns(UserWarning, match="inaccurate"):
         problem.solve(solver=solver, max_steps=1)
     assert problem.status == cp.USER_LIMIT
-    for objective in (cp.sum_squares(x), cp.sum(cp.Variable(2, boolean=True))):
+    for objective in (cp.norm2(x), cp.sum(cp.Variable(2, boolean=True))):
         with pytest.raises(cp.SolverError):
             cp.Problem(cp.Minimize(objective)).solve(solver=solver)
 
@@ -148,7 +148,7 @@ def test_a_smoothed_layer_is_on_the_central_path():
 def test_a_layer_refuses_by_name():
     x, p, whole = cp.Variable(2), cp.Parameter(2), cp.Variable(integer=True, name="whole")
     for objective, limits, parameters, cause in [
-        (cp.sum_squares(x - p), [], [p], "objective .* not an LP"),
+        (cp.norm2(x - p), [], [p], "objective .* not an LP"),
         (p @ x, [cp.norm2(x) <= 1], [p], "constraint .* not an LP"),
         (p @ x + whole, [], [p], "whole is integer"),
         (cp.multiply(p, p) @ x, [], [p], "not DPP"),

@@ -4,8 +4,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import cvxpy as cp
+import jax
 import jax.numpy as jnp
 import numpy as np
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.quad_form import QuadForm
 from jax import Array
 
 from jaxipm._base.checks import seen_anywhere
@@ -32,15 +35,16 @@ def layer(
     traced, such as a `smoothing` that is annealed.
 
     Args:
-        problem: a linear program that follows CVXPY's DPP rules.
+        problem: a linear or convex quadratic program that follows CVXPY's DPP rules.
         parameters: all of its parameters, in the order of the function's arguments.
         variables: those to return. For the dual of a constraint, list its `dual_variables[0]`.
             The result has the shape and the sign of its `dual_value`, and is differentiable too.
-        smoothing: as for `jaxipm.layer`. Like a `ridge`, it also covers the variables and
-            constraints that CVXPY adds. With neither, the derivative is the LP's own.
+        smoothing: as for `jaxipm.layer`. It also covers the constraints that CVXPY adds. Without
+            it or a `ridge`, the derivative is the problem's own.
         tight: as for `jaxipm.layer`.
         return_status: end the tuple with the status.
-        **options: any other option of `solve`.
+        **options: any other option of `solve`. A `ridge` is a scalar here, and applies to the
+            variables that you declared.
 
     Example:
         >>> import cvxpy as cp
@@ -57,20 +61,19 @@ def layer(
     require_flag("tight", tight)
     require_flag("return_status", return_status)
     Options.of(**options)
-    _require_linear(problem)
+    _require_supported(problem)
     parameters = list(parameters)
     _require_parameters(problem, parameters)
     template = Template(problem, parameters, _wanted(problem, variables))
 
     def call(*values: Any, **changes: Any) -> tuple[Array, ...]:
-        lp = template.lp(_as_values(parameters, values))
         own = {"smoothing": smoothing} | options | changes
         if tight and own["smoothing"] is None and own.get("ridge") is None:
             raise ValueError(
                 "With tight=True, smoothing must be a positive number, unless ridge is given."
             )
-        solution = solve_with(lp, Options.of(**own), bool(tight))
-        results, status = template.read(solution.x, solution.y), solution.status
+        x, y, status = _solve(template, _as_values(parameters, values), Options.of(**own), tight)
+        results = template.read(x, y)
         if return_status:
             return *results, status
         warn_of_failure(status, "it has no gradient. Pass return_status=True to handle that.")
@@ -79,24 +82,61 @@ def layer(
     return call
 
 
-def _require_linear(problem: Any) -> None:
+def _solve(template: Template, values: Array, options: Options, tight: bool) -> tuple[Array, ...]:
+    """The x, y and status of the problem at these values of its parameters."""
+    lp, is_quadratic = template.lp(values), template.weights is not None
+    if is_quadratic and options.vertex:
+        raise ValueError("vertex=True needs a linear objective, and this one is quadratic.")
+    options = options._replace(ridge=template.ridge(values, options.ridge))
+    found = solve_with(lp, options, bool(tight) and not is_quadratic)
+    if not (tight and is_quadratic):
+        return found.x, found.y, found.status
+    # A tight solve would drop the objective's own squares along with the ridge. So the values come
+    # from a second solve, and only their derivatives from the first.
+    lp, ridge = jax.lax.stop_gradient((lp, template.ridge(values)))
+    own = solve_with(lp, options._replace(smoothing=None, ridge=ridge))
+    x, y = (
+        value + jnp.where(own.success, smooth - jax.lax.stop_gradient(smooth), 0)
+        for value, smooth in ((own.x, found.x), (own.y, found.y))
+    )
+    return x, y, jnp.where(own.success, found.status, own.status)
+
+
+def _require_supported(problem: Any) -> None:
     if not isinstance(problem, cp.Problem):
         raise ValueError(f"problem must be a cvxpy.Problem, not {type(problem).__name__}.")
+    refusal = "so this is not an LP or a convex QP."
     for variable in problem.variables():
         for kind in ("integer", "boolean", "complex", "imag", "hermitian", "PSD", "NSD"):
             if variable.attributes.get(kind):
-                raise ValueError(f"The variable {variable.name()} is {kind}, so this is not an LP.")
+                raise ValueError(f"The variable {variable.name()} is {kind}, {refusal}")
     linear = cp.constraints.Equality, cp.constraints.Inequality, cp.Zero, cp.NonNeg, cp.NonPos
     for part in (problem.objective, *problem.constraints):
-        what = f"The {'objective' if part is problem.objective else 'constraint'} {part}"
-        if part is not problem.objective and not isinstance(part, linear):
-            raise ValueError(f"{what} is a {type(part).__name__} cone, so this is not an LP.")
+        is_objective = part is problem.objective
+        what = f"The {'objective' if is_objective else 'constraint'} {part}"
+        if not is_objective and not isinstance(part, linear):
+            raise ValueError(f"{what} is a {type(part).__name__} cone, {refusal}")
         if not part.is_dcp():
-            raise ValueError(f"{what} is not convex by the DCP rules, so this is not an LP.")
-        if not all(argument.is_pwl() for argument in part.args):
-            raise ValueError(f"{what} is not piecewise linear, so this is not an LP.")
+            raise ValueError(f"{what} is not convex by the DCP rules, {refusal}")
+        if is_objective and not _is_piecewise_quadratic(part.expr):
+            raise ValueError(f"{what} is neither piecewise linear nor quadratic, {refusal}")
+        if not is_objective and not all(argument.is_pwl() for argument in part.args):
+            raise ValueError(f"{what} is not piecewise linear, {refusal}")
         if not part.is_dcp(dpp=True):
-            raise ValueError(f"{what} is not DPP. Make each product of parameters a parameter.")
+            raise ValueError(
+                f"{what} is not DPP. Make each product of parameters a parameter, and write "
+                "quad_form with a parameter for its matrix as sum_squares(factor @ x)."
+            )
+
+
+def _is_piecewise_quadratic(expression: Any) -> bool:
+    """Whether it is a linear combination of piecewise linear terms and of squares of such terms."""
+    if expression.is_pwl():
+        return True
+    if isinstance(expression, AffAtom):
+        return all(map(_is_piecewise_quadratic, expression.args))
+    is_square = isinstance(expression, cp.huber | QuadForm) or expression.is_qpwa()
+    return is_square and all(argument.is_pwl() for argument in expression.args)
 
 
 def _wanted(problem: cp.Problem, variables: Sequence[cp.Variable]) -> list:

@@ -17,6 +17,7 @@ from jaxipm._problem import solution as ours
 from jaxipm._problem.lp import LP
 from jaxipm._problem.solution import Status
 from jaxipm.cvxpy._bounds import Bounds
+from jaxipm.cvxpy._quadratic import as_squares
 
 _STATUSES = {
     Status.OPTIMAL: settings.OPTIMAL,
@@ -27,7 +28,7 @@ _STATUSES = {
 
 
 class JAXIPM(ConicSolver):
-    """Solves CVXPY's linear programs, in float64 whatever JAX's setting.
+    """Solves CVXPY's linear and convex quadratic programs, in float64 whatever JAX's setting.
 
     A problem that is solved again starts from its last solution, unless `warm_start=False`. New
     values of its parameters compile nothing.
@@ -71,6 +72,10 @@ class JAXIPM(ConicSolver):
     def import_solver(self) -> None:
         """Nothing more is needed than this module."""
 
+    def supports_quad_obj(self) -> bool:
+        """A quadratic objective arrives as a matrix, and not as a cone."""
+        return True
+
     def cite(self, data: Any) -> str:
         """The paper behind the sketched solver."""
         return (
@@ -91,10 +96,20 @@ class JAXIPM(ConicSolver):
         options: dict[str, Any] = {"verbose": bool(verbose)} | self.options | solver_opts
         options.pop("use_quad_obj", None)
         # With its zeros, so that the pattern is the same for all values of the parameters.
-        A = data[settings.A]
+        A, c, P = data[settings.A], data[settings.C], data.get(settings.P)
         if (program := data.get(settings.PARAM_PROB)) is not None and program.parameters:
             A = -program.apply_parameters(keep_zeros=True)[2]
         A, is_equality = scipy.sparse.csr_array(A), np.arange(b.size) < equalities
+        m, n = A.shape
+        if P is not None:
+            # The squares t = F x come after CVXPY's variables, and their equations after its rows.
+            diagonal, F = as_squares(P)
+            k = F.shape[0]
+            A = scipy.sparse.block_array([[A, None], [F, -scipy.sparse.eye_array(k)]], format="csr")
+            b, c = np.pad(b, (0, k)), np.pad(c, (0, k))
+            is_equality = np.append(is_equality, np.ones(k, bool))
+            own = options.get("ridge")
+            options["ridge"] = np.append(diagonal + (0 if own is None else own), np.ones(k))
         # Under smoothing every row has a nonzero multiplier, which `z` could not give back.
         bounds = Bounds.of(A, b, ~is_equality & (options.get("smoothing") is None))
         A, b, is_equality = A[bounds.kept], b[bounds.kept], is_equality[bounds.kept]
@@ -104,14 +119,15 @@ class JAXIPM(ConicSolver):
         began = time.perf_counter()
         with jax.enable_x64(True):
             row_lower = np.where(is_equality, b, -np.inf)
-            lp = LP(data[settings.C], A, row_lower, b, bounds.lower, bounds.upper)
+            lp = LP(c, A, row_lower, b, bounds.lower, bounds.upper)
             solution = jax.device_get(solve(lp, **options))
         cache[self.name()] = solution
         if solution.status == Status.INFEASIBLE:
             y = bounds.multipliers(solution.certificate.y, -(A.T @ solution.certificate.y))
         else:
             y = bounds.multipliers(solution.y, solution.z)
-        return {"solution": solution, "y": y, "seconds": time.perf_counter() - began}
+        seconds = time.perf_counter() - began
+        return {"solution": solution, "x": solution.x[:n], "y": y[:m], "seconds": seconds}
 
     def invert(self, result: dict[str, Any], inverse_data: Any) -> Any:
         """Translate the result. For an infeasible problem the duals are the certificate."""
@@ -131,7 +147,7 @@ class JAXIPM(ConicSolver):
             )
         value = float(solution.objective) + inverse_data[settings.OFFSET]
         return Solution(
-            status, value, {inverse_data[self.VAR_ID]: np.array(solution.x)}, duals, attributes
+            status, value, {inverse_data[self.VAR_ID]: np.array(result["x"])}, duals, attributes
         )
 
 

@@ -1,4 +1,4 @@
-"""The data of a DPP linear program, as affine maps of its parameters."""
+"""The data of a DPP linear or quadratic program, as affine maps of its parameters."""
 
 from typing import Any, NamedTuple
 
@@ -9,9 +9,11 @@ import scipy.sparse
 from jax import Array
 
 from jaxipm._base.host import to_device
+from jaxipm._front.options import as_scalar
 from jaxipm._operators.sparse import Sparse
 from jaxipm._problem.lp import LP, with_equalities
 from jaxipm.cvxpy._outputs import locate
+from jaxipm.cvxpy._quadratic import without_quad_forms
 from jaxipm.cvxpy._solver import JAXIPM
 
 
@@ -35,23 +37,27 @@ class Template:
     in this form, the LP's multipliers `y` have the signs of CVXPY's duals.
 
     Args:
-        problem: a linear program that follows the DPP rules.
+        problem: a linear or quadratic program that follows the DPP rules.
         parameters: all of its parameters, in the order in which their values come.
         wanted: the variables whose values are to be read, and the constraints whose duals are.
     """
 
     def __init__(self, problem: cp.Problem, parameters: list, wanted: list) -> None:
-        fresh = cp.Problem(problem.objective, _without_repeats(problem.constraints, wanted))
+        fresh = cp.Problem(
+            without_quad_forms(problem.objective), _without_repeats(problem.constraints, wanted)
+        )
         data, chain, inverse = fresh.get_problem_data(JAXIPM(), enforce_dpp=True)
         program = data[cp.settings.PARAM_PROB]
-        n, m, self.equalities = program.x.size, program.constr_size, data["dims"].zero
+        n, m = program.x.size, program.constr_size
         order = _parameter_columns(program, parameters)
         self.cost = scipy.sparse.csr_array(program.q)[:n][:, order]
+        self.weights = None if program.P is None else _weights(program, order)
         outputs, affine = locate(chain, inverse, program, wanted), _constraint_maps(program, order)
+        is_equality = np.arange(m) < data["dims"].zero
 
         # A row whose dual is wanted stays a row. The solver reports only the difference of the
         # multipliers of a variable's two bounds, and under smoothing both are nonzero.
-        movable = np.arange(m) >= self.equalities
+        movable = ~is_equality
         for output in outputs:
             if output.is_dual:
                 movable[np.abs(output.places) - 1] = False
@@ -59,8 +65,13 @@ class Template:
         entries = kept[affine.rows]
         self.positions = (np.cumsum(kept) - 1)[affine.rows[entries]], affine.cols[entries]
         self.values, self.limits = affine.values[entries], -affine.b[kept]
-        self.shape = int(kept.sum()), n
+        self.shape, self.is_equality = (int(kept.sum()), n), is_equality[kept]
         self.outputs = [output.among_rows(kept) for output in outputs]
+
+        # How many entries of the user's variables each x stands for: none if CVXPY added it, and
+        # two if it lies off the diagonal of a symmetric matrix.
+        declared = [v.places.ravel() for v in locate(chain, inverse, program, problem.variables())]
+        self.declared = np.bincount(np.abs(np.concatenate(declared)), minlength=n + 1)[1:]
 
     def lp(self, values: Array) -> LP:
         """The LP at these values of the parameters, which are one vector that ends in 1."""
@@ -70,10 +81,18 @@ class Template:
             for side in self.bounds
         )
         cost, limits = _apply(self.cost, values), _apply(self.limits, values)
-        if self.equalities == self.shape[0]:
+        if self.is_equality.all():
             return with_equalities(LP(cost, A, limits, None, lower, upper))
-        most = jnp.where(np.arange(self.shape[0]) < self.equalities, limits, jnp.inf)
-        return LP(cost, A, limits, most if self.equalities else None, lower, upper)
+        most = jnp.where(self.is_equality, limits, jnp.inf) if self.is_equality.any() else None
+        return LP(cost, A, limits, most, lower, upper)
+
+    def ridge(self, values: Array, extra: Any = None) -> Array | None:
+        """The (n,) weights of the objective's squares, plus `extra` on the user's variables."""
+        weights = None if self.weights is None else _apply(self.weights, values)
+        if extra is None:
+            return weights
+        extra = as_scalar("ridge", extra, values.dtype) * self.declared.astype(values.dtype)
+        return extra if weights is None else weights + extra
 
     def read(self, x: Array, y: Array) -> tuple[Array, ...]:
         """The wanted values and duals, from the (n,) solution and the (m,) row multipliers."""
@@ -99,6 +118,12 @@ def _constraint_maps(program: Any, order: np.ndarray) -> _Rows:
     cols, rows = np.divmod(places, max(m, 1))
     in_A = cols < n
     return _Rows(rows[in_A], cols[in_A], maps[in_A], _scatter(rows[~in_A], m) @ maps[~in_A])
+
+
+def _weights(program: Any, order: np.ndarray) -> Any:
+    """The map to the diagonal of the objective's matrix, which has no other entries."""
+    entries, n = scipy.sparse.csc_array(program.P)[:, order].tocoo(), program.x.size
+    return scipy.sparse.csr_array((entries.data, (entries.row // n, entries.col)), (n, order.size))
 
 
 def _as_bounds(affine: _Rows, movable: np.ndarray, n: int) -> tuple[list, np.ndarray]:
