@@ -91,6 +91,32 @@ def run(highs: Any, model: Model) -> tuple[float, float]:
     return highs.getObjectiveValue() if optimal else np.nan, seconds
 
 
+def is_feasible(model: Model, rows: np.ndarray, bounds: np.ndarray) -> bool | None:
+    """Whether the rows and bounds that two masks mark admit a point. None if HiGHS cannot tell."""
+    part = Model(
+        np.zeros_like(model.c),
+        scipy.sparse.csc_array(model.A.tocsr()[rows]),
+        model.row_lower[rows],
+        model.row_upper[rows],
+        np.where(bounds, model.lower, -np.inf),
+        np.where(bounds, model.upper, np.inf),
+    )
+    answers = {highspy.HighsModelStatus.kOptimal: True, highspy.HighsModelStatus.kInfeasible: False}
+    for configuration in CONFIGURATIONS:
+        run(highs := create(*configuration), part)
+        if highs.getModelStatus() in answers:
+            return answers[highs.getModelStatus()]
+    return None
+
+
+def is_irreducible(model: Model, rows: np.ndarray, bounds: np.ndarray) -> bool:
+    """Whether those rows and bounds admit no point, but admit one without any one of the rows."""
+    others = (rows & (np.arange(rows.size) != row) for row in np.flatnonzero(rows))
+    return is_feasible(model, rows, bounds) is False and all(
+        is_feasible(model, fewer, bounds) for fewer in others
+    )
+
+
 def loop(models: list[Model]) -> tuple[np.ndarray, float]:
     """The objectives, and the seconds of a loop with the settings that do best on a sample."""
 

@@ -68,6 +68,19 @@ def run(folder: str) -> None:
     )
 
 
+def conflicts() -> None:
+    """The conflict of each infeasible file, checked by HiGHS with each of its rows left out."""
+    header("problem", "rows", "success", "rows in conflict", "bounds", "HiGHS confirms it")
+    for file in references():
+        if file.startswith("netlib-infeasible/"):
+            with warnings.catch_warnings(action="ignore"):
+                lp = jaxipm.read(data_folder() / file).lp
+            found = jax.device_get(jaxipm.conflict(lp))
+            right = highs.is_irreducible(highs.Model.of(lp), found.rows, found.bounds)
+            name = file.split("/")[1].removesuffix(".mps.gz")
+            row(name, lp.shape[0], found.success, found.rows.sum(), found.bounds.sum(), right)
+
+
 if __name__ == "__main__":
-    for chosen in setup(__doc__, ["netlib", "netlib-infeasible", "wide-sparse"]):
-        run(chosen)
+    for chosen in setup(__doc__, ["netlib", "netlib-infeasible", "wide-sparse", "conflicts"]):
+        conflicts() if chosen == "conflicts" else run(chosen)

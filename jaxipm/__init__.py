@@ -8,6 +8,7 @@ from jaxipm import losses, models
 from jaxipm._files.read import LPFile, read
 from jaxipm._files.write import write
 from jaxipm._front import serialization as _serialization  # noqa: F401
+from jaxipm._front.conflict import conflict
 from jaxipm._front.devices import device_map
 from jaxipm._front.layer import layer
 from jaxipm._front.linprog import linprog
@@ -46,6 +47,7 @@ __all__ = [
     "SparseCholesky",
     "Status",
     "cg",
+    "conflict",
     "device_map",
     "layer",
     "linprog",

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from jaxipm._files.read import LPFile, read
+from jaxipm._front.conflict import conflict
 from jaxipm._front.solve import analyse, solve
 from jaxipm._linear.sketched import Sketched
 from jaxipm._problem.solution import Solution, Status
@@ -49,16 +50,46 @@ def solve_file(arguments: argparse.Namespace) -> int:
     solution = jax.device_get(solution)
     jax.effects_barrier()
     summary = _summary(model, solution) | {"seconds": round(time.perf_counter() - began, 3)}
+    if solution.status == Status.INFEASIBLE:
+        announce("searching for the rows that conflict")
+        summary["conflict"] = _conflict_by_name(model, solution, arguments)
     if arguments.output is not None:
         text = json.dumps(summary | _by_name(model, solution), indent=1, ensure_ascii=False)
         arguments.output.write_text(text + "\n", encoding="utf-8")
-    if arguments.json:
-        print(json.dumps(summary))
-    else:
-        for name, value in summary.items():
-            if value is not None:
-                print(f"{name.replace('_', ' '):16s}{value}")
+    print(json.dumps(summary) if arguments.json else _as_text(summary))
     return int(solution.status)
+
+
+def _conflict_by_name(
+    model: LPFile, solution: Solution, arguments: argparse.Namespace
+) -> dict[str, Any]:
+    """The names of the rows and bounds that conflict, and whether none of the rows is spare."""
+    options = {name: getattr(arguments, name) for name in ("tol", "max_steps", "size_limit")}
+    try:
+        found = jax.device_get(conflict(model.lp, **options))
+        rows, bounds, success = found.rows, found.bounds, bool(found.success)
+    except ValueError as error:
+        # The search may be beyond a size limit that the solve was within.
+        print(f"jaxipm: the conflict was not narrowed down. {error}", file=sys.stderr)
+        rows, bounds, success = np.zeros(0), np.zeros(0), False
+    if not (rows.any() or bounds.any()):
+        y, success = solution.certificate.y, False
+        rows, bounds = y != 0, np.asarray(y @ model.lp.A)
+    return {
+        "rows": [model.row_names[k] for k in np.flatnonzero(rows)],
+        "bounds": [model.column_names[k] for k in np.flatnonzero(bounds)],
+        "minimal": success,
+    }
+
+
+def _as_text(summary: dict[str, Any]) -> str:
+    lines = {name: value for name, value in summary.items() if name != "conflict"}
+    if found := summary.get("conflict"):
+        lines["conflict"] = "minimal" if found["minimal"] else "perhaps not minimal"
+        lines |= {f"  {kind}": ", ".join(found[kind]) or None for kind in ("rows", "bounds")}
+    return "\n".join(
+        f"{name.replace('_', ' '):16s}{value}" for name, value in lines.items() if value is not None
+    )
 
 
 def _require_writable(output: Path, source: Path) -> None:

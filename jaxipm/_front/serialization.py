@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxipm._front.conflict import Conflict
 from jaxipm._front.linprog_result import Constraints, LinprogResult
 from jaxipm._ipm.iterate import Iterate, Residuals
 from jaxipm._ipm.long_step import LongStep
@@ -33,7 +34,7 @@ from jaxipm._problem.solution import Certificate, Solution, Stats, StepInfo
 from jaxipm._symbolic.pattern import Pattern
 
 OPTIONS = Cholesky, SparseCholesky, Sketched, PlainCG, PredictorCorrector, LongStep
-RESULTS = Solution, Stats, StepInfo, Certificate, LinprogResult, Constraints
+RESULTS = Solution, Stats, StepInfo, Certificate, LinprogResult, Constraints, Conflict
 _PROBLEMS = LP, Dense, Sparse, Seal, SignedPair, MatrixFree, Products, Product
 NAMED_TUPLES = State, Iterate, Residuals, CGInfo
 
