@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxipm._base.numerics import by_precision, divide, epsilon, inner, larger
 from jaxipm._linear.refinement import Effort, refine
-from jaxipm._linear.system import LinearSolver, NewtonSystem, Pair
+from jaxipm._linear.system import LinearSolver, NewtonSystem, Pair, refined_inverse
 from jaxipm._xla.reductions import reduce_all
 
 # The residual of least squares never rises, so every round must lower it.
@@ -62,7 +62,11 @@ class ExactSolver(NamedTuple):
                 None says that all finite entries are zero.
         """
         P, R = _regularised(system, typical, cutoff)
-        return cls(system, (1 / P, 1 / R), linear_solver.factor(NewtonSystem(system.A, P, R), key))
+        M = NewtonSystem(system.A, P, R)
+        inverse = linear_solver.factor(M, key)
+        # The preconditioner magnifies any error of the factor that is beyond rounding.
+        inverse = inverse if linear_solver._is_accurate(M) else refined_inverse(M, inverse)
+        return cls(system, (1 / P, 1 / R), inverse)
 
     def solve(self, f: Array, g: Array, tol: Array | float | None = None) -> Exact:
         """Solve K u = (f, g), until the residual is below `tol` times the right-hand side."""

@@ -72,6 +72,9 @@ class NormalEquations(NamedTuple):
 class NormalSolver(LinearSolver):
     """A solver that works on the normal equations."""
 
+    def _is_accurate(self, system: NewtonSystem) -> bool:
+        return True
+
     def _condition(self, system: NewtonSystem, key: Array | None) -> Array:
         normal = NormalEquations.of(system)
         identity = jnp.eye(normal.live.shape[0], dtype=normal.weights.dtype)

@@ -11,6 +11,7 @@ from jaxipm._linear import scalar_factor
 from jaxipm._linear.normal import DirectSolver, NormalEquations
 from jaxipm._linear.panel_factor import factor_panels
 from jaxipm._linear.scalar_factor import SHIFT
+from jaxipm._linear.system import NewtonSystem
 from jaxipm._operators.planned import Planned
 from jaxipm._symbolic.layout import FactorTables
 from jaxipm._symbolic.tree import PANEL
@@ -55,6 +56,12 @@ class SparseCholesky(DirectSolver):
             return scale * take(solve(placed), plan.place_of)
 
         return solve_rows if m else jnp.zeros_like
+
+    def _is_accurate(self, system: NewtonSystem) -> bool:
+        """A dense column that stays an unknown costs digits. See `_shares`."""
+        A = system.A.wide.core
+        assert isinstance(A, Planned)
+        return not A.normal.dense.shape[0]
 
 
 def unit_scale(diagonal: Array, live: Array) -> Array:

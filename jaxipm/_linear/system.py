@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import inner
+from jaxipm._base.numerics import epsilon, finite_or_zero, inner
 from jaxipm._base.records import record, static
 from jaxipm._linear.refinement import Refined, refine
 from jaxipm._operators.base import Operator
@@ -159,18 +159,38 @@ class LinearSolver(abc.ABC):
             found = inverse(f, g)
             if rough:
                 return Answer(found, found, jnp.int32(0))
-            found, left, _ = _refined(system, inverse, (f, g), found, accuracy)
+            allowed = accuracy.dual if system.A.tall else accuracy.primal
+            found, left, _ = _refined(system, inverse, (f, g), found, allowed)
             return Answer(found, found, jnp.int32(0), left)
 
         return solve
+
+    def _is_accurate(self, system: NewtonSystem) -> bool:
+        """Whether the answers of `factor` are known to be right up to rounding."""
+        return False
 
     def _condition(self, system: NewtonSystem, key: Array | None) -> Array:
         """The condition number of the matrix that the solver works on."""
         raise ValueError(f"condition needs one of jaxipm's own linear solvers, not {self!r}.")
 
 
+def refined_inverse(system: NewtonSystem, inverse: Callable) -> Callable[[Array, Array], Pair]:
+    """`inverse`, with each answer refined until its residual is at the level of rounding."""
+    k, eliminated, kept = (0, system.R, system.P) if system.A.tall else (1, system.P, system.R)
+    # The roots of the normal matrix's diagonal are the units of its unknowns and equations.
+    unit = jnp.sqrt(finite_or_zero(kept) + system.A.wide.squared().matvec(1 / eliminated))
+
+    def solve(f: Array, g: Array) -> Pair:
+        first = inverse(f, g)
+        rounding = epsilon(f.dtype) * unit * largest(unit * first[k])
+        allowed = jnp.where(rounding > 0, rounding, 1)
+        return _refined(system, inverse, (f, g), first, allowed).solution
+
+    return solve
+
+
 def _refined(
-    system: NewtonSystem, inverse: Callable, rhs: Pair, first: Pair, accuracy: Accuracy
+    system: NewtonSystem, inverse: Callable, rhs: Pair, first: Pair, allowed: Array
 ) -> Refined:
     """Conjugate gradients on the equation of the shorter side, preconditioned by `inverse`.
 
@@ -192,6 +212,6 @@ def _refined(
         descend,
         product=lambda p: system.product(p)[k],
         curvature=lambda p, image: inner(p[k], image),
-        error=lambda residual: largest(residual / accuracy[k]),
+        error=lambda residual: largest(residual / allowed),
         residual_of=residual_of,
     )
