@@ -2,6 +2,7 @@
 
 import pickle
 import re
+import sys
 
 import chex
 import jax
@@ -16,9 +17,9 @@ from benchmarks import families
 from benchmarks.problems import grid_paths
 from jaxipm import LP, SparseCholesky, Status
 from jaxipm._linear import system
-from jaxipm._operators.convert import as_matrix
+from jaxipm._operators.convert import as_matrix, to_scipy
 from jaxipm._operators.patterns import with_plan
-from jaxipm._symbolic import plan
+from jaxipm._symbolic import graph, plan
 from tests.support import (
     CHECKS,
     assert_optimal,
@@ -220,3 +221,34 @@ def test_a_factor_that_would_not_fit_is_refused(monkeypatch):
     A = scipy.sparse.random_array((3001, 6000), density=1e-3, random_state=RANDOM)
     with pytest.raises(ValueError, match=r"at least [\d.]+e\+05 entries.* GB.*size_limit"):
         jaxipm.solve(LP.standard(A, np.ones(3001), np.ones(6000)), linear_solver=SparseCholesky())
+
+
+def test_without_pymetis_the_ordering_is_minimum_degree(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pymetis", None)
+    lp = families.grid_path(7, 1).member(0)
+    joined = graph.neighbours(to_scipy(lp.A).tocsc().astype(bool))
+    (order,) = graph.orderings(joined)
+    assert sorted(order) == list(range(49))
+    for cache in (plan.survey, plan.plan):
+        cache.cache_clear()
+    assert_optimal(lp, jaxipm.solve(lp, linear_solver=SparseCholesky()))
+
+
+@pytest.mark.slow
+def test_a_degenerate_vertex_and_its_derivative_beside_dense_columns():
+    """Rounding is larger in such a factor, and polishing would magnify it."""
+    random, m, n = np.random.default_rng(0), 300, 700
+    A = scipy.sparse.random_array((m, n), density=0.004, rng=random).toarray()
+    A[:, :3], A[:2] = random.normal(size=(m, 3)), random.normal(size=(2, n))
+    support = np.arange(n) < 3
+    support[np.unique(A[2:40].argmax(axis=1))] = True
+    x, change = random.uniform(1, 2, (2, n)) * support
+    c, A = A.T @ random.normal(size=m) + ~support, scipy.sparse.csr_array(A)
+    assert with_plan(as_matrix("A", A, float)).plan.normal.dense.size
+
+    def vertex(b):
+        lp = LP.standard(A, b, c)
+        return jaxipm.solve(lp, linear_solver=SparseCholesky(), vertex=True).x
+
+    found = jax.jit(lambda b, db: jax.jvp(vertex, (b,), (db,)))(A @ x, A @ change)
+    np.testing.assert_allclose(found, [x, change], atol=1e-7)

@@ -10,7 +10,6 @@ This is quasi-definite, and so has a factor L D L' in any order. The dense colum
 """
 
 import numpy as np
-import pymetis
 import scipy.sparse
 import scipy.sparse.linalg
 from numpy import ndarray
@@ -56,6 +55,10 @@ def orderings(graph: scipy.sparse.csr_array) -> list[ndarray]:
     size = graph.shape[0]
     if graph.nnz in (0, size * (size - 1)):
         return [np.arange(size)]
+    try:
+        import pymetis
+    except ImportError:  # It has no wheel for Windows, or for Linux on ARM.
+        return [_minimum_degree(graph)]
     adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
     dissection = np.array(pymetis.nested_dissection(adjacency)[0])
     return [dissection, _minimum_degree(graph)] if size <= _BOTH_ORDERINGS else [dissection]
