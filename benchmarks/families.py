@@ -107,6 +107,140 @@ def control(horizon: int, count: int, seed: int = 0) -> Family:
     return Family(build, (random.uniform(-1, 1, (count, 6)),))
 
 
+def _lp(like: Any, c: Any, A: Any, *limits: Any, **options: Any) -> jaxipm.LP:
+    """An LP in the float type of `like`. What is known stays known."""
+    return jaxipm.LP(
+        *(v if v is None else v.astype(like.dtype) for v in (c, A, *limits)), **options
+    )
+
+
+def cvar(scenarios: int, count: int, seed: int = 0, assets: int = 50) -> Family:
+    """The portfolio of least expected loss in its worst 5% of scenarios, for a target return.
+
+    The variables are the weights, a free threshold, and each scenario's loss beyond it.
+    """
+    random = np.random.default_rng(seed)
+    returns = random.uniform(0, 0.02, assets) + 0.03 * random.standard_t(4, (scenarios, assets))
+    mean, totals = returns.mean(axis=0), np.ones((1, assets))
+    losses = [returns, np.ones((scenarios, 1)), scipy.sparse.eye_array(scenarios)]
+    A = scipy.sparse.block_array([losses, [totals, None, None], [mean[None], None, None]])
+    c = np.r_[np.zeros(assets), 1, np.full(scenarios, 20 / scenarios)]
+    row_upper = np.r_[np.full(scenarios, np.inf), 1, np.inf]
+    lower = np.r_[np.zeros(assets), -np.inf, np.zeros(scenarios)]
+
+    def build(target: Any) -> jaxipm.LP:
+        row_lower = jnp.append(np.eye(1, scenarios + 1, scenarios, target.dtype), target)
+        return _lp(target, c, A, row_lower, row_upper, lower)
+
+    return Family(build, (random.uniform(*np.quantile(mean, [0.5, 0.9]), count),))
+
+
+def soft_svm(samples: int, count: int, seed: int = 0, features: int = 30) -> Family:
+    """An l1 penalty on the weights (w+, w-), a free bias, and a cost for each sample's slack."""
+    random = np.random.default_rng(seed)
+    X = random.normal(size=(samples, features))
+    labels = np.sign(X[:, :5].sum(axis=1) + random.normal(size=samples))[:, None]
+    A = scipy.sparse.hstack([labels * X, -labels * X, labels, scipy.sparse.eye_array(samples)])
+    lower = np.r_[np.zeros(2 * features), -np.inf, np.zeros(samples)]
+
+    def build(costs: Any) -> jaxipm.LP:
+        c = jnp.append(np.append(np.ones(2 * features), 0).astype(costs.dtype), costs)
+        return _lp(costs, c, A, np.ones(samples), None, lower)
+
+    return Family(build, (random.uniform(0.1, 1, (count, samples)),))
+
+
+def two_stage(scenarios: int, count: int, seed: int = 0) -> Family:
+    """Build capacity at 5 plants. In each scenario, ship to 4 markets or buy what is missing."""
+    random, each = np.random.default_rng(seed), scipy.sparse.eye_array(scenarios)
+    shipped = np.c_[np.kron(np.eye(5), np.ones(4)), np.zeros((5, 4))]
+    received = np.c_[np.kron(np.ones(5), np.eye(4)), np.eye(4)]
+    capacity = -np.tile(np.eye(5), (scenarios, 1))
+    A = scipy.sparse.block_array(
+        [
+            [capacity, scipy.sparse.kron(each, shipped, "csr")],
+            [None, scipy.sparse.kron(each, received, "csr")],
+        ]
+    )
+    recourse = np.r_[random.uniform(1, 5, 20), np.full(4, 20)] / scenarios
+    c = np.r_[random.uniform(2, 6, 5), np.tile(recourse, scenarios)]
+    row_upper = np.r_[np.zeros(5 * scenarios), np.full(4 * scenarios, np.inf)]
+
+    def build(demands: Any) -> jaxipm.LP:
+        row_lower = jnp.append(np.full(5 * scenarios, -np.inf, demands.dtype), demands)
+        return _lp(demands, c, A, row_lower, row_upper)
+
+    return Family(build, (random.uniform(5, 25, (count, 4 * scenarios)),))
+
+
+def power_flow(buses: int, count: int, seed: int = 0, plants: int = 15) -> Family:
+    """The cheapest dispatch in MW, with free voltage angles in radians and limits on the lines."""
+    random = np.random.default_rng(seed)
+    ends = [(k, random.integers(max(k - 4, 0), k)) for k in range(1, buses)]
+    ends += [random.choice(buses, 2, replace=False) for _ in range(buses * 5 // 12 + 1)]
+    incidence = np.array([np.eye(buses)[a] - np.eye(buses)[b] for a, b in ends])
+    flows = (random.uniform(300, 2000, (len(ends), 1)) * incidence)[:, 1:]
+    sites, load = (
+        np.eye(buses)[:, random.choice(buses, plants, False)],
+        random.uniform(10, 60, buses),
+    )
+    A = scipy.sparse.block_array(
+        [[scipy.sparse.csr_array(sites), -incidence.T @ flows], [None, flows]]
+    )
+    # Each line can carry somewhat more than it does if all plants share the load equally.
+    angles = np.linalg.lstsq(incidence.T @ flows, sites.mean(axis=1) * load.sum() - load)[0]
+    limit, free = 1.3 * np.abs(flows @ angles) + 30, np.full(buses - 1, np.inf)
+    c = np.r_[random.uniform(10, 60, plants), np.zeros(buses - 1)]
+    bounds = np.r_[np.zeros(plants), -free], np.r_[np.full(plants, 2.5 * load.sum() / plants), free]
+
+    def build(loads: Any) -> jaxipm.LP:
+        limits = (jnp.append(loads, (sign * limit).astype(loads.dtype)) for sign in (-1, 1))
+        return _lp(loads, c, A, *limits, *bounds)
+
+    return Family(build, (load * random.uniform(0.8, 1.2, (count, buses)),))
+
+
+def efficiency(units: int, count: int, seed: int = 0) -> Family:
+    """Additive DEA: the most slack that a mix of all units leaves in 3 inputs and 2 outputs."""
+    random = np.random.default_rng(seed)
+    amounts = random.lognormal(2, 0.5, (5, units))
+    A = np.block([[amounts, np.diag([1, 1, 1, -1, -1])], [np.ones(units), np.zeros(5)]])
+    c = np.r_[np.zeros(units), -np.ones(5)]
+
+    def build(own: Any) -> jaxipm.LP:
+        return jaxipm.LP.standard(A.astype(own.dtype), jnp.append(own, 1), c.astype(own.dtype))
+
+    return Family(build, (amounts.T[np.arange(count) % units],))
+
+
+def knapsack(items: int, count: int, seed: int = 0) -> Family:
+    """Shares of items that fit five budgets, for values that vary."""
+    random = np.random.default_rng(seed)
+    weights = random.uniform(1, 10, (5, items))
+    limits = None, weights.sum(axis=1) / 3, np.zeros(items), np.ones(items)
+    return Family(lambda v: _lp(v, -v, weights, *limits), (random.uniform(1, 10, (count, items)),))
+
+
+def markov(states: int, count: int, seed: int = 0, actions: int = 4) -> Family:
+    """The values of a Markov decision process with three successors per action, for its rewards."""
+    random, size = np.random.default_rng(seed), states * actions
+    places = np.repeat(np.arange(size), 3), random.integers(0, states, 3 * size)
+    moves = scipy.sparse.csr_array(
+        (random.dirichlet(np.ones(3), size).ravel(), places), (size, states)
+    )
+    A = scipy.sparse.csr_array(np.repeat(np.eye(states), actions, axis=0)) - 0.95 * moves
+    c = np.full(states, 1 / states)
+    return Family(lambda v: _lp(v, c, A, v, None, None), (random.random((count, size)),))
+
+
+def support_function(faces: int, count: int, seed: int = 0, dimension: int = 10) -> Family:
+    """How far a polytope reaches in each direction."""
+    random = np.random.default_rng(seed)
+    normals, offsets = random.normal(size=(faces, dimension)), random.uniform(1, 2, faces)
+    directions = random.normal(size=(count, dimension))
+    return Family(lambda v: _lp(v, -v, normals, None, offsets, None), (directions,))
+
+
 # Each takes the number of members.
 FAMILIES: dict[str, Callable[[int], Family]] = {
     "grid path 5 x 5": lambda count: grid_path(5, count),
@@ -117,4 +251,16 @@ FAMILIES: dict[str, Callable[[int], Family]] = {
     "battery, 48 hours": lambda count: battery(48, count),
     "battery, 168 hours": lambda count: battery(168, count),
     "control, horizon 30": lambda count: control(30, count),
+}
+
+# Models with dense columns, free variables or ranged rows.
+MODELS: dict[str, Callable[[int], Family]] = {
+    "CVaR, 500 scenarios": lambda count: cvar(500, count),
+    "soft-margin SVM, 300 samples": lambda count: soft_svm(300, count),
+    "two-stage, 30 scenarios": lambda count: two_stage(30, count),
+    "DC power flow, 60 buses": lambda count: power_flow(60, count),
+    "efficiency, 400 units": lambda count: efficiency(400, count),
+    "knapsack, 100 items": lambda count: knapsack(100, count),
+    "Markov, 50 states": lambda count: markov(50, count),
+    "support function, 100 faces": lambda count: support_function(100, count),
 }

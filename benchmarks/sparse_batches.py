@@ -13,7 +13,7 @@ import scipy.sparse
 import jaxipm
 from benchmarks import families, highs
 from benchmarks.batch_peers import moreau_on_models, mpax_on_models
-from benchmarks.families import FAMILIES, Family
+from benchmarks.families import FAMILIES, MODELS, Family
 from benchmarks.harness import (
     compiled_time,
     header,
@@ -33,12 +33,16 @@ MOREAU_COUNT, MPAX_COUNT = 128, 8
 @functools.cache
 def models_of(name: str) -> list[highs.Model]:
     """The members as the peers take them."""
-    family = FAMILIES[name](COUNT)
+    family = (FAMILIES | MODELS)[name](COUNT)
     lps = jax.device_get(jax.jit(jax.vmap(family.build))(*family.data))
     shared = highs.Model.of(family.member(0))
+    limits = (
+        np.broadcast_to(own if given is None else given, (COUNT, own.size))
+        for own, given in ((shared.row_lower, lps.row_lower), (shared.row_upper, lps.row_upper))
+    )
     return [
-        shared._replace(c=c, row_lower=b, row_upper=b)
-        for c, b in zip(lps.c, lps.row_lower, strict=True)
+        shared._replace(c=c, row_lower=lower, row_upper=upper)
+        for c, lower, upper in zip(lps.c, *limits, strict=True)
     ]
 
 
@@ -48,11 +52,11 @@ def share_right(result: Any, expected: np.ndarray, tol: float) -> float:
     return float(np.mean(close & (result[2] == 0)))
 
 
-def against_highs() -> None:
+def against_highs(chosen: dict[str, Callable[[int], Family]] = FAMILIES) -> None:
     """The hot loop, timed in turns with ours."""
     header("problem", "jaxipm", "first call, s", "hot HiGHS loop", "its time / ours")
     ratios = []
-    for name, make in FAMILIES.items():
+    for name, make in chosen.items():
         family = make(COUNT)
         data = jax.device_put(family.data)
         solve = jax.jit(family.solver())
@@ -70,6 +74,11 @@ def against_highs() -> None:
         ratios.append(theirs / ours)
         row(name, ours, first.seconds, theirs, times(theirs / ours))
     row("geometric mean", "", "", "", times(float(np.exp(np.log(ratios).mean()))))
+
+
+def other_models() -> None:
+    """The same for models with dense columns, free variables or ranged rows."""
+    against_highs(MODELS)
 
 
 def specialist(name: str, family: Family) -> Callable[[], list[float]] | None:
@@ -160,7 +169,8 @@ def growth() -> None:
 
 if __name__ == "__main__":
     PARTS = {
-        part.__name__: part for part in (against_highs, others, precision_and_gradient, growth)
+        part.__name__: part
+        for part in (against_highs, other_models, others, precision_and_gradient, growth)
     }
     for chosen in setup(__doc__, list(PARTS)):
         PARTS[chosen]()
