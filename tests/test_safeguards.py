@@ -108,10 +108,9 @@ def outcome(problems, dtype, smoothing=None, **changes):
     ("off", "problems", "dtype"),
     [
         ({"REGULARISATION": (1e-30, 1e-30)}, flux, np.float32),
-        ({"LEVEL_FACTOR": 1.0, "SPOILT": INF}, flux, np.float32),
+        ({"LEVEL_FACTOR": 1.0}, flux, np.float32),
         ({"OVERESTIMATE": (1e30, 1e30)}, masked_assignments, np.float32),
         ({"BOX": 1e30}, with_a_column_of_noise, np.float32),
-        ({"SOLVE_SHARE_OF_TOL": (1e30, 1e30)}, of_status(Status.INFEASIBLE), np.float32),
         ({"CERTIFICATE_CUTOFF": (0.0, 0.0)}, of_status(Status.UNBOUNDED), np.float32),
         ({"MOST_LOG": 0.0}, badly_scaled, np.float32),
         slow({"LEAST_SHARE": (1.0, 1.0)}, lambda: [hard_inputs.dispatch(13)], np.float64),
@@ -129,7 +128,8 @@ def test_without_it_more_solves_fail(off, problems, dtype):
     ("off", "problems"),
     [
         ({"REACH": 1e15}, of_status(Status.INFEASIBLE)),
-        ({"SPOILT": INF}, of_status(Status.INFEASIBLE)),
+        ({"SOLVE_SHARE_OF_TOL": (1e30, 1e30)}, of_status(Status.UNBOUNDED)),
+        ({"PROMISING": 0.0}, of_status(Status.INFEASIBLE)),
         ({"NOISE": 0.0}, dispatch),
         ({"LEAST_MARGIN": (0.3, 0.3)}, of_status(Status.OPTIMAL)),
     ],

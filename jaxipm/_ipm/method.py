@@ -12,7 +12,7 @@ from jaxipm._ipm.evaluation import Evaluation, default_tolerance, evaluate
 from jaxipm._ipm.iterate import Iterate, moved
 from jaxipm._ipm.newton import Direction, Newton, newton_system
 from jaxipm._ipm.problem import Problem
-from jaxipm._ipm.regularisation import is_spoilt, next_level
+from jaxipm._ipm.regularisation import next_level
 from jaxipm._ipm.start import given_start, scaled_start
 from jaxipm._ipm.state import State, as_evaluation, as_state
 from jaxipm._linear.cholesky import Cholesky
@@ -140,8 +140,6 @@ def take_step(
     """One step, which has length 0 unless `running`."""
     newton = Newton(problem, old, linear_solver, key, tol, running, method._exact_newton)
     d, *lengths = method.propose(newton)
-    if not method._exact_newton:
-        running &= ~is_spoilt(problem, old, d.left, tol)
     primal, dual = stored([jnp.where(running, jnp.asarray(v, tol.dtype), 0) for v in lengths])
     x, y, t, z = old.point
     point = Iterate(

@@ -58,11 +58,6 @@ def regularised(problem: Problem, now: Evaluation, P: Array, R: Array, exact: bo
     return P, R
 
 
-def is_spoilt(problem: Problem, old: Evaluation, left: Array, tol: Array) -> Array:
-    """Whether to reject a step, because its linear solve `left` too large a relative residual."""
-    return (left > tuning.SPOILT * _kept_error(problem, old, tol)) & (old.level < tuning.MOST_LEVEL)
-
-
 def next_level(
     problem: Problem, old: Evaluation, new: Evaluation, lengths: Pair, left: Array, tol: Array
 ) -> Array:

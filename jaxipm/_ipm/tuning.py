@@ -39,9 +39,8 @@ REGULARISATION = (3e-6, 1e-13)
 REACH, LEAST_REACH = 10.0, 0.1
 # The level changes by this factor at a time, and within this range.
 LEVEL_FACTOR, LEAST_LEVEL, MOST_LEVEL = 30.0, 1e-8, 1e6
-# The level rises if a linear solve leaves this share of the residual that it should remove. If it
-# leaves this multiple, the step is rejected as well.
-NOISY, SPOILT = 0.3, 10.0
+# The level rises if a linear solve leaves this share of the residual that it should remove.
+NOISY = 0.3
 # The level falls if a step of at least this length removes less than this share of the residual
 # that Newton's method would remove.
 STIFF_LENGTH, STIFF = 0.1, 0.5
