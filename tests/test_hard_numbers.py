@@ -37,7 +37,9 @@ def test_reported_case(case):
     result = jaxipm.linprog(
         **{name: case[name] for name in ("c", "A_ub", "b_ub", "A_eq", "b_eq", "bounds")}
     )
-    assert result.success and result.fun == pytest.approx(case["objective"], rel=1e-7)
+    assert result.success
+    # This is the gap that OPTIMAL promises.
+    assert abs(result.fun - case["objective"]) <= 1e-8 * (1 + abs(case["objective"]))
 
 
 @pytest.mark.parametrize(
