@@ -52,7 +52,7 @@ def test_an_empty_batch():
     assert jax.vmap(standard)(*(v[:0] for v in dense_family(4, 12, 1))).x.shape == (0, 12)
 
 
-@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("shared", [False, slow(True)])
 def test_working_memory_holds_no_copy_of_the_matrices(shared):
     count, m, n = 20_000, 16, 400
     shapes = (m, n) if shared else (count, m, n), (count, m), (count, n)
@@ -63,7 +63,8 @@ def test_working_memory_holds_no_copy_of_the_matrices(shared):
     assert compiled.memory_analysis().temp_size_in_bytes < count * m * n * 8 / 2
 
 
-@pytest.mark.parametrize("shape", [(1, 2048), slow((2048, 1)), slow((22, 2048)), slow((100, 100))])
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(1, 2048), (2048, 1), (22, 2048), (100, 100)])
 def test_extreme_shapes(shape):
     data = planted(0, *shape)
     gradient = jax.grad(lambda c: jaxipm.solve(LP(c, *data[1:]), history=True).x.sum())(data[0])
@@ -71,7 +72,7 @@ def test_extreme_shapes(shape):
     assert_optimal(LP(*data), jaxipm.solve(LP(*data), history=True))
 
 
-@pytest.mark.parametrize(("m", "x64"), [slow(4, False), (16, True), slow(48, False)])
+@pytest.mark.parametrize(("m", "x64"), [(4, False), slow(16, True), slow(48, False)])
 def test_float32(m, x64, optimised):
     data = dense_family(m, 3 * m, 100)
     with jax.enable_x64(x64):

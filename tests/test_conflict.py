@@ -35,6 +35,7 @@ def test_a_batch_of_every_status(shape, dtype):
     assert found.success[20:].all() and not found.rows[20:].any() and not found.bounds[20:].any()
 
 
+@pytest.mark.slow
 def test_an_overloaded_line_is_found_in_a_sparse_network():
     """A ring of 30 buses feeds one more bus, over a line that may carry 5."""
     edges = np.array([(k, (k + 1) % 30) for k in range(30)] + [(7, 30)])

@@ -71,6 +71,7 @@ def test_every_public_pytree_is_serialized():
             round_trip(lambda *args: 1, tree)
 
 
+@pytest.mark.slow
 def test_a_good_solve_raises_nothing_while_debugging():
     c, *rest = data = planted(0, 5, 10)
     with jax.disable_jit(), jax.debug_nans(True):

@@ -87,6 +87,7 @@ def test_at_small_smoothing_the_gradient_is_right_or_the_status_says_so(dtype):
     assert solved[1e-3] and solved[1e-4] and (dtype == np.float32 or solved[1e-7])
 
 
+@pytest.mark.slow
 def test_cycles_of_no_cost_have_no_smoothed_point():
     family = layer_inputs.relu_costs(8)
     gradients, found = smoothed(family.build)(np.float32(0.01), np.float32(family.data[0]))

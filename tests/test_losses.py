@@ -38,7 +38,7 @@ def test_values_and_gradients(sense):
     np.testing.assert_allclose(sense * gradient, best - x, atol=1e-7)
 
 
-@pytest.mark.parametrize("loss", [losses.regret, losses.spo_plus, losses.fenchel_young])
+@pytest.mark.parametrize("loss", [slow(losses.regret), losses.spo_plus, slow(losses.fenchel_young)])
 def test_a_failed_solve_costs_nothing(loss):
     def both(guess):
         return [
@@ -62,6 +62,7 @@ def test_fenchel_young_under_a_ridge_is_the_sparsemax_loss():
     np.testing.assert_allclose(gradient, best - x, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_inside_optax_perturbations():
     def argmax(scores):
         return jaxipm.solve(pick_one(-scores)).x

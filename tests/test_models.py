@@ -90,6 +90,7 @@ def test_quantile_regression(store):
     )
 
 
+@pytest.mark.slow
 def test_shortest_paths_with_ties_and_free_cycles():
     edges, targets = grid_edges(4, EIGHT_MOVES), np.array([15, 5, 0, 7, 12, 99])
     costs = RANDOM.integers(0, 3, (6, len(edges))).astype(float)

@@ -188,6 +188,7 @@ def test_second_derivatives_in_the_values():
     assert_second_derivatives(smoothed, sparse.data, RANDOM.random(12))
 
 
+@pytest.mark.slow
 def test_a_loop_of_ones_own_and_a_warm_start():
     lp, method = LP.standard(GRID, SUPPLIES, RANDOM.random(60)), jaxipm.PredictorCorrector()
     dense, sparse = (

@@ -64,6 +64,7 @@ def test_rows_of_a_tall_problem():
     assert_solved_on_the_set(jaxipm.models.chebyshev_regression(X, targets))
 
 
+@pytest.mark.slow
 def test_a_batch_with_gradients_in_which_one_member_needs_every_column():
     kinds = "eight decades", "many nonzeros"
     problems = [misleading(kind, M, N) for kind in kinds]
