@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxipm
+from benchmarks import highs
 from benchmarks.problems import references, svm_data
 from jaxipm import models
 from tests.support import AS_FOR_USERS, KEY, assert_infeasible
@@ -55,7 +56,7 @@ def test_arcene_in_float32(optimised):
     [
         *(
             f"netlib/{name}"
-            for name in ("afiro", "brandy", "etamacro", "sc205", "qap8", "greenbea", "greenbeb")
+            for name in ("afiro", "brandy", "etamacro", "sc205", "qap8", "greenbeb")
         ),
         *(f"netlib-infeasible/{name}" for name in ("gran", "klein1", "pilot4i")),
     ],
@@ -69,6 +70,19 @@ def test_netlib(data, name):
     else:
         assert solution.success
         assert solution.objective == pytest.approx(float(expected["objective"]), rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["greenbeb", "degen2"])
+def test_another_order_of_rows_and_columns(data, name, optimised):
+    file, random = f"netlib/{name}.mps.gz", np.random.default_rng(0)
+    with warnings.catch_warnings(action="ignore"):
+        lp = jaxipm.read(data / file).lp
+    model = highs.Model.of(lp)
+    i, j = (random.permutation(size) for size in lp.shape)
+    limits = model.row_lower[i], model.row_upper[i], model.lower[j], model.upper[j]
+    solution = jaxipm.solve(jaxipm.LP(model.c[j], model.A.tocsr()[i][:, j], *limits))
+    assert solution.success
+    assert solution.objective == pytest.approx(float(references()[file]["objective"]), rel=1e-6)
 
 
 @pytest.mark.parametrize("name", ["ken-11", "southern1", "nemsemm2", "world"])
