@@ -35,7 +35,7 @@ def centred_start(problem: Problem, slacks: Pair, mu: Array | float) -> Iterate:
     A limit that is farther off than its slack gets its true distance.
     """
     columns, inequalities = problem.columns, problem.inequalities
-    inset = jnp.minimum(slacks[0], (columns.upper - columns.lower) / 2)
+    inset = slacks[0] if columns.width is None else jnp.minimum(slacks[0], columns.width / 2)
     x, y = jnp.clip(0, columns.lower + inset, columns.upper - inset), jnp.zeros_like(slacks[1])
     t = jnp.maximum(inequalities.slacks(x, problem.rows.clip(y)), inequalities.spread(*slacks))
     return Iterate(x, y, inequalities.masked(t, 1.0), inequalities.masked(mu / t))

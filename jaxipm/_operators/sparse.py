@@ -16,7 +16,7 @@ from jaxipm._operators.claims import Claim, Seal
 from jaxipm._operators.dense import Dense
 from jaxipm._operators.sparse_gram import sparse_gram
 from jaxipm._symbolic.pattern import Pattern
-from jaxipm._xla.indexing import UNCHECKED
+from jaxipm._xla.indexing import UNCHECKED, add_at, take
 
 # Dense storage is faster above this density, since an indexed entry costs about eight dense ones.
 _DENSE_ABOVE = 1 / 8
@@ -138,12 +138,12 @@ class Sparse(Operator):
         return self.values.dtype
 
     def matvec(self, x: Array) -> Array:
-        terms = self.values * x.at[self.cols].get(**UNCHECKED)
-        return jnp.zeros(self.size[0], self.dtype).at[self.rows].add(terms, **UNCHECKED)
+        terms = self.values * take(x, self.cols)
+        return add_at(jnp.zeros(self.size[0], self.dtype), self.rows, terms)
 
     def rmatvec(self, y: Array) -> Array:
-        terms = self.values * y.at[self.rows].get(**UNCHECKED)
-        return jnp.zeros(self.size[1], self.dtype).at[self.cols].add(terms, **UNCHECKED)
+        terms = self.values * take(y, self.rows)
+        return add_at(jnp.zeros(self.size[1], self.dtype), self.cols, terms)
 
     @property
     def T(self) -> "Sparse":
@@ -168,12 +168,13 @@ class Sparse(Operator):
 
     def hashed(self, factors: Array, buckets: Array, width: int) -> Array:
         empty = jnp.zeros((self.size[0], width), self.dtype)
-        terms = self.values * factors[self.cols]
-        return empty.at[self.rows, buckets[self.cols]].add(terms, **UNCHECKED)
+        factors, buckets = take(factors, self.cols), take(buckets, self.cols)
+        return empty.at[self.rows, buckets].add(self.values * factors, **UNCHECKED)
 
     def row_ranges(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        terms = jnp.stack(term_ranges(self.values, lower[self.cols], upper[self.cols]), axis=1)
-        sums = jnp.zeros((self.size[0], 2), self.dtype).at[self.rows].add(terms)
+        lower, upper = take(lower, self.cols), take(upper, self.cols)
+        terms = jnp.stack(term_ranges(self.values, lower, upper), axis=1)
+        sums = add_at(jnp.zeros((self.size[0], 2), self.dtype), self.rows, terms)
         return sums[:, 0], sums[:, 1]
 
     def todense(self) -> Array:

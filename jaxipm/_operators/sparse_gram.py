@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm._base.numerics import outer_rows
-from jaxipm._xla.indexing import UNCHECKED
+from jaxipm._xla.indexing import UNCHECKED, add_at, take
 
 # Entries per window. A window holds columns of one length, so a small matrix needs small ones.
 _LEAST_WINDOW, _MOST_WINDOW, _WINDOWS = 256, 4096, 128
@@ -50,14 +50,14 @@ def gram_by_pairs(values: Array, rows: Array, cols: Array, weights: Array, m: in
     count, n = values.shape[0], weights.shape[0]
     window = min(max(count // _WINDOWS, _LEAST_WINDOW), _MOST_WINDOW, count)
     longest = max(m // _LONG_FRACTION, 16)  # of the short columns
-    lengths = jnp.zeros(n, jnp.int32).at[cols].add(1)[cols]
+    lengths = take(add_at(jnp.zeros(n, jnp.int32), cols, jnp.ones_like(cols)), cols)
     opens_column = jnp.concatenate([jnp.ones(1, bool), cols[1:] != cols[:-1]])
     rank = jnp.cumsum(opens_column, dtype=jnp.int32) - 1
     long_entries = jnp.sum(lengths > longest, dtype=jnp.int32)
     entry = jnp.arange(count, dtype=jnp.int32)
     place = entry - lax.cummax(jnp.where(opens_column, entry, 0))
-    scaled = values * jnp.sqrt(weights)[cols]
-    diagonal = jnp.zeros(m, values.dtype).at[rows].add(jnp.where(lengths > longest, 0, scaled**2))
+    scaled = values * take(jnp.sqrt(weights), cols)
+    diagonal = add_at(jnp.zeros(m, values.dtype), rows, jnp.where(lengths > longest, 0, scaled**2))
     # Padding lets a window run past either end.
     scaled, rows, lengths, place = (
         jnp.pad(v, (longest, window + longest)) for v in (scaled, rows, lengths, place)
