@@ -104,18 +104,14 @@ class Newton:
 
     def predictor(self) -> Direction:
         """The affine-scaling direction, which aims at the goal. It is solved only roughly."""
-        return self._direction(
-            self.goal, self._accuracy(tuning.ROUGHNESS * self._usual_error), rough=True
-        )
+        return self._direction(self.goal, self._accuracy(), rough=True)
 
     def direction(self, target: Array | float, predictor: Direction | None = None) -> Direction:
         """The direction that removes the residuals, and has z dt + t dz = target - t z.
 
         An iterative solver starts from the `predictor`, if one is given.
         """
-        return self._direction(
-            target, self._accuracy(self._usual_error), rough=False, predictor=predictor
-        )
+        return self._direction(target, self._accuracy(), rough=False, predictor=predictor)
 
     def longest_steps(self, d: Direction) -> Pair:
         """The primal and the dual length at which some t or z reaches zero, or a million.
@@ -154,7 +150,8 @@ class Newton:
         q = z * e - self._weights * r.sides
         q_columns, q_rows = inequalities.collect(q, signed=True)
         f, g = r.dual - q_columns, r.rows + self._R * q_rows
-        answer = self._solve(f, g, accuracy, rough, None if predictor is None else predictor.guess)
+        guess = None if predictor is None else predictor.guess
+        answer = self._solve(f, g, accuracy, rough, guess)
 
         # An inexact solver gives two answers, each of which meets one of the two equations.
         u, v = self._relative_changes(e, q, *answer.primal)
@@ -174,21 +171,21 @@ class Newton:
         """
         inequalities, W = self._problem.inequalities, self._weights
         dt = inequalities.spread(dx, jnp.zeros_like(dy), signed=True) + self._now.residuals.sides
-        # The two limits of a row share dy in proportion to their weights.
-        R, dy = (inequalities.spread(jnp.zeros_like(dx), v, v is dy) for v in (self._R, dy))
-        dz = R * (W * (dy + inequalities.opposite(q)) + inequalities.opposite(W) * q)
+        dz = inequalities.spread(jnp.zeros_like(dx), dy, signed=True)
+        if len(self._problem.rows.signs) == 2:
+            # The two limits of a row share dy in proportion to their weights.
+            R = inequalities.spread(jnp.zeros_like(dx), self._R)
+            dz = R * (W * (dz + inequalities.opposite(q)) + inequalities.opposite(W) * q)
         first = stored(inequalities.masked(inequalities.pick(dt / self.t, dz / self.z)))
         return inequalities.pick(first, e - first), inequalities.pick(e - first, first)
 
-    @property
-    def _usual_error(self) -> Array:
-        """An inexact solve spreads its error over about min(m, n) of the products t z."""
-        return tuning.INEXACTNESS * jnp.sqrt(self._now.mu * min(self._problem.A.shape))
-
-    def _accuracy(self, error: Array) -> Accuracy:
+    def _accuracy(self, error: Array | None = None) -> Accuracy:
         """Ask the linear solver for errors well below both the residuals and the tolerance."""
         problem, now, tol = self._problem, self._now, self._tol
         dual, primal = residual_divisors(problem, now.point, now.Ax)
+        if error is None:
+            # An inexact solve spreads its error over about min(m, n) of the products t z.
+            error = tuning.INEXACTNESS * jnp.sqrt(now.mu * min(problem.A.shape))
         error *= smoothing.either(
             problem, jnp.clip(now.errors.gap, tol, 1) / 10, jnp.ones_like(tol)
         )

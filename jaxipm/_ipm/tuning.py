@@ -53,9 +53,8 @@ LEAST_SHARE = (1e-2, 1e-6)
 
 # A solve may leave this share of the tolerance, or this share of the present residual.
 SOLVE_SHARE_OF_TOL, SOLVE_SHARE_OF_RESIDUAL = (0.1, 0.01), 1e-3
-# An iterative solve may change each product t z by this share of mu, and a predictor by this many
-# times more.
-INEXACTNESS, ROUGHNESS = 0.1, 2.0
+# An iterative solve may change each product t z by this share of mu.
+INEXACTNESS = 0.1
 # Where an active set is to be verified, the steps work to this share of the tolerance.
 ACTIVE_SET_ACCURACY = 0.1
 # Polishing solves for a small correction, and needs only this share of its residual removed.
