@@ -13,6 +13,7 @@ import jaxipm
 from jaxipm import LP
 from jaxipm._operators.convert import as_matrix, as_operator, to_scipy
 from jaxipm._operators.dense import Dense
+from jaxipm._operators.packed_gram import packed_gram
 from jaxipm._operators.signed_pair import SignedPair
 from tests.support import KEY, assert_optimal, member, planted
 
@@ -201,3 +202,14 @@ def test_large_dense_matrices_go_by_blocks(shape):
     np.testing.assert_allclose(operator.squared().rmatvec(y), y @ A**2)
     if shape[0] < shape[1]:
         np.testing.assert_allclose(np.triu(operator.gram(x)), np.triu(A * x @ A.T), atol=1e-9)
+
+
+@pytest.mark.parametrize("shape", [(4, 9), (16, 48)])
+@pytest.mark.parametrize("axes", [(0, 0), (None, 0), (0, None)])
+def test_the_packed_gram_matrix_in_every_kind_of_batch(shape, axes):
+    random = np.random.default_rng(0)
+    A = random.normal(size=shape if axes[0] is None else (3, *shape))
+    weights = random.random(shape[1] if axes[1] is None else (3, shape[1]))
+    expected = (A * weights[..., None, :]) @ A.mT
+    found = jax.jit(jax.vmap(packed_gram, axes))(A, weights)
+    np.testing.assert_allclose(found, expected[:, *np.triu_indices(shape[0])], atol=1e-12)

@@ -7,11 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxipm._base.numerics import epsilon
 from jaxipm._linear.factor import cholesky_root
 from jaxipm._linear.normal import DirectSolver, NormalEquations
-from jaxipm._linear.sparse_cholesky import factor, unit_diagonal, unit_scale
+from jaxipm._linear.scalar_factor import SHIFT
+from jaxipm._linear.sparse_cholesky import factor, unit_scale
+from jaxipm._operators.packed_gram import packed_gram
 from jaxipm._symbolic.layout import FactorTables, full_tables
-from jaxipm._xla.indexing import add_at, take
+from jaxipm._xla.indexing import take
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,16 +41,15 @@ class LaneCholesky(DirectSolver):
         A, m = normal.matrix.wide, normal.live.shape[0]
         if m == 0:
             return jnp.zeros_like
-        gram = A.core.gram(A.merge(normal.weights)).ravel()
-        tables, (cols, rows) = _tables(m), np.triu_indices(m, 1)
-        diagonal = gram[:: m + 1] + normal.diagonal
-        scale = unit_scale(diagonal, normal.live)
-        signs = jnp.ones(m, gram.dtype)
-        slots = unit_diagonal(tables, signs)
-        if m > 1:
-            entries = take(gram, cols * m + rows) * take(scale, rows) * take(scale, cols)
-            slots = add_at(slots, tables.pivots[cols] + (rows - cols).astype(np.int32), entries)
-        solve = factor(slots, tables, signs, None)
+        entries = packed_gram(A.core.todense(), A.merge(normal.weights))
+        cols, rows = np.triu_indices(m)
+        diagonal = take(entries, np.flatnonzero(rows == cols)) + normal.diagonal
+        scale, tables = unit_scale(diagonal, normal.live), _tables(m)
+        entries *= take(scale, rows) * take(scale, cols)
+        entries = jnp.where(rows == cols, 1 + SHIFT * epsilon(A.dtype), entries)
+        # The slots of a full pattern are the reserved ones, and then the packed triangle.
+        slots = jnp.concatenate([jnp.zeros(tables.slots - rows.size, A.dtype), entries])
+        solve = factor(slots, tables, jnp.ones(m, A.dtype), None)
         return lambda v: scale * solve(scale * v)
 
 
