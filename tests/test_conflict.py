@@ -105,7 +105,7 @@ def test_the_command_line_names_the_conflict(tmp_path, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["galenet", "forest6", "klein1", "bgprtr", "ceria3d"])
+@pytest.mark.parametrize("name", ["galenet", "forest6", "klein1", "qual", "ceria3d"])
 def test_netlib(data, name):
     with warnings.catch_warnings(action="ignore"):
         lp = jaxipm.read(data / f"netlib-infeasible/{name}.mps.gz").lp

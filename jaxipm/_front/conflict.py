@@ -22,6 +22,7 @@ from jaxipm._base.records import record
 from jaxipm._front.choice import DEFAULT_SIZE_LIMIT
 from jaxipm._front.options import Options
 from jaxipm._front.solve import solve_with
+from jaxipm._ipm.certificates import sharpened
 from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.scaling import equilibrate
 from jaxipm._ipm.termination import check_certificates, needed_bounds
@@ -146,6 +147,8 @@ def _as_masks(lp: LP, first: Solution, vertex: Solution | None, tol: Array) -> C
         for of_rows, sign, _ in _sides(lp):
             if of_rows:
                 y, used = y + sign * vertex.x[used : used + m], used + m
+        # A vertex meets its equations to the tolerance, and a proof has to meet them more closely.
+        y = sharpened(problem, lp.c, y)[1]
         proved = vertex.success & check_certificates(problem, lp.c, y, tol).is_farkas
         masks = jnp.where(proved, jnp.concatenate([y != 0, needed_bounds(problem, y)]), masks)
         success |= proved

@@ -34,10 +34,10 @@ def candidates(problem: Problem, point: Iterate, tol: Array) -> Pair:
     cutoff = by_precision(d.dtype, *tuning.CERTIFICATE_CUTOFF)
     d = jnp.where(sizes[0] > cutoff * d_size, d / d_top, 0)
     y = jnp.where(sizes[1] > cutoff * y_size, y / y_top, 0)
-    return _sharpened(problem, d, y) if d.dtype == jnp.float32 else (d, y)
+    return sharpened(problem, d, y) if d.dtype == jnp.float32 else (d, y)
 
 
-def _sharpened(problem: Problem, d: Array, y: Array) -> Pair:
+def sharpened(problem: Problem, d: Array, y: Array) -> Pair:
     """Change d and y slightly, so that the sums in A d and A'y that are nearly zero become zero.
 
     In float32 the steps break down before an iterate has diverged far enough to be a certificate.

@@ -80,8 +80,8 @@ NEAR = 100.0
 DIVERGED = 1e3
 # Entries below this share of the largest are left out of a certificate.
 CERTIFICATE_CUTOFF = (1e-5, 1e-12)
-# In float32, a candidate is sharpened if its sums of the wrong sign are below this share of their
-# terms. Without that, a fifth of the infeasible 30 x 60 problems go unproved.
+# A candidate is sharpened if its sums of the wrong sign are below this share of their terms.
+# Without that, proving a 30 x 60 problem infeasible in float32 takes twice the steps.
 PROMISING = 1e-2
 # Multipliers that start this many times too large leave rounding errors near the tolerance.
 OVERESTIMATE = (1e2, 1e4)
