@@ -128,7 +128,7 @@ def test_without_it_more_solves_fail(off, problems, dtype):
     ("off", "problems"),
     [
         ({"REACH": 1e15}, of_status(Status.INFEASIBLE)),
-        ({"SOLVE_SHARE_OF_TOL": (1e30, 1e30)}, of_status(Status.UNBOUNDED)),
+        ({"SOLVE_SHARE_OF_TOL": (1e30, 1e30)}, flux),
         ({"PROMISING": 0.0}, of_status(Status.INFEASIBLE)),
         ({"NOISE": 0.0}, dispatch),
         ({"LEAST_MARGIN": (0.3, 0.3)}, of_status(Status.OPTIMAL)),
