@@ -17,6 +17,11 @@ from jaxipm._cli.main import main
 from tests.support import member, planted, slow, stack
 
 
+def infeasible_file(data, name):
+    with warnings.catch_warnings(action="ignore"):
+        return jaxipm.read(data / f"netlib-infeasible/{name}.mps.gz").lp
+
+
 def assert_irreducible(lp, found):
     assert found.success
     assert highs.is_irreducible(highs.Model.of(lp), np.array(found.rows), np.array(found.bounds))
@@ -105,8 +110,17 @@ def test_the_command_line_names_the_conflict(tmp_path, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["galenet", "forest6", "klein1", "qual", "ceria3d"])
+@pytest.mark.parametrize("name", ["galenet", "forest6", "klein1", "bgprtr", "ceria3d"])
 def test_netlib(data, name):
-    with warnings.catch_warnings(action="ignore"):
-        lp = jaxipm.read(data / f"netlib-infeasible/{name}.mps.gz").lp
+    lp = infeasible_file(data, name)
     assert_irreducible(lp, jaxipm.conflict(lp))
+
+
+@pytest.mark.slow
+def test_a_conflict_with_rows_to_spare_is_no_success(data):
+    """The multipliers of this vertex span nine orders of magnitude, and the least are noise."""
+    lp = infeasible_file(data, "qual")
+    found, model = jax.device_get(jaxipm.conflict(lp)), highs.Model.of(lp)
+    assert highs.is_feasible(model, found.rows, found.bounds) is False
+    assert found.rows.sum() < lp.shape[0] / 2
+    assert not found.success or highs.is_irreducible(model, found.rows, found.bounds)

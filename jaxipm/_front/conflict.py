@@ -143,17 +143,36 @@ def _as_masks(lp: LP, first: Solution, vertex: Solution | None, tol: Array) -> C
     m, y = lp.shape[0], first.certificate.y
     masks, success = jnp.concatenate([y != 0, needed_bounds(problem, y)]), first.success
     if vertex is not None:
-        y, used = jnp.zeros_like(y), 0
-        for of_rows, sign, _ in _sides(lp):
-            if of_rows:
-                y, used = y + sign * vertex.x[used : used + m], used + m
-        # A vertex meets its equations to the tolerance, and a proof has to meet them more closely.
-        y = sharpened(problem, lp.c, y)[1]
-        proved = vertex.success & check_certificates(problem, lp.c, y, tol).is_farkas
-        masks = jnp.where(proved, jnp.concatenate([y != 0, needed_bounds(problem, y)]), masks)
-        success |= proved
+        y, bounded = _multipliers(lp, vertex.x)
+        # A proof that needs more bounds than the vertex has may have rows to spare. It is still a
+        # smaller conflict than the first.
+        proved, support = _checked_support(lp, y, jnp.ones_like(bounded), tol)
+        masks = jnp.where(vertex.success & proved, support, masks)
+        proved, support = _checked_support(lp, y, bounded, tol)
+        masks = jnp.where(vertex.success & proved, support, masks)
+        success |= vertex.success & proved
     # Limits that cross are a conflict by themselves.
     crossed = jnp.concatenate([v.lower > v.upper for v in (problem.rows, problem.columns)])
     alone = jnp.arange(crossed.size) == jnp.argmax(crossed)
     masks = jnp.where(problem.crossed, alone, masks)
     return Conflict(masks[:m], masks[m:], success | problem.crossed)
+
+
+def _multipliers(lp: LP, u: Array) -> tuple[Array, Array]:
+    """The (m,) vector y in u, and the (n,) mask of the variables whose bounds have a multiplier."""
+    y, bounded, used = jnp.zeros(lp.shape[0], u.dtype), jnp.zeros(lp.shape[1], bool), 0
+    for of_rows, sign, limits in _sides(lp):
+        own, used = u[used : used + limits.size], used + limits.size
+        y, bounded = (y + sign * own, bounded) if of_rows else (y, bounded | (own > 0))
+    return y, bounded
+
+
+def _checked_support(lp: LP, y: Array, bounded: Array, tol: Array) -> tuple[Array, Array]:
+    """Whether y proves infeasibility with only the marked bounds, and the mask of what it uses."""
+    lower = None if lp.lower is None else jnp.where(bounded, lp.lower, -jnp.inf)
+    upper = None if lp.upper is None else jnp.where(bounded, lp.upper, jnp.inf)
+    problem = Problem.of(rebuilt(lp, lower=lower, upper=upper))
+    # A vertex meets its equations to the tolerance, and a proof has to meet them more closely.
+    y = sharpened(problem, lp.c, y)[1]
+    proved = check_certificates(problem, lp.c, y, tol).is_farkas
+    return proved, jnp.concatenate([y != 0, bounded & needed_bounds(problem, y)])
