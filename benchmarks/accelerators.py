@@ -1,73 +1,138 @@
-"""Trips of loops in one step, under the schedule for a GPU or TPU, counted on a CPU.
+"""Compile batches of 4,096 members in float32 for an H100, with no device, and count what a step does.
 
-A loop whose length XLA knows is queued all at once. Any other waits for the host on each trip.
+It needs JAX's CUDA plugin: pip install -e ".[benchmarks]" "jax[cuda13]". Set JAX_PLATFORMS=cpu. The
+plugin logs an error when it finds no GPU, which does no harm. Nothing is run.
 """
 
-import collections
-from typing import Any
-from unittest import mock
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.experimental.sparse import BCOO
+from jax.experimental import topologies
 
-import jaxipm
-from benchmarks.families import terrain_path
+from benchmarks import highs
+from benchmarks.families import FAMILIES, MODELS, Family
 from benchmarks.harness import header, row, setup
-from jaxipm._xla import batching
 
-COUNT = 16
+COUNT = 4096
+H100 = {
+    "threads_per_block_limit": 1024,
+    "threads_per_warp": 32,
+    "threads_per_core_limit": 2048,
+    "shared_memory_per_block": 49152,
+    "shared_memory_per_block_optin": 232448,
+    "shared_memory_per_core": 233472,
+    "registers_per_core_limit": 65536,
+    "registers_per_block_limit": 65536,
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 65535,
+    "block_dim_limit_z": 65535,
+    "clock_rate_ghz": 1.98,
+    "memory_bandwidth": 3_352_320_000_000,
+    "l2_cache_size": 52_428_800,
+    "device_memory_size": 84_929_347_584,
+    "cuda_compute_capability": "{ major: 9 }",
+}
+TARGET = (
+    f"gpu_device_info {{ {' '.join(f'{name}: {value}' for name, value in H100.items())} }} "
+    'platform_name: "CUDA" device_description_str: "NVIDIA H100 80GB HBM3" '
+    "dnn_version_info { major: 9 minor: 29 } runtime_version { major: 13 }"
+)
+KERNELS = {"fusion", "custom-call", "copy", "sort", "cholesky", "triangular-solve"}
 
 
-def trips_per_step(solve: Any, *data: Any) -> tuple[float, float]:
-    """Those that wait for the host, and those of loops whose length is fixed."""
-    counts: collections.Counter = collections.Counter()
-    while_loop, on_device = lax.while_loop, batching._on_device
+class Trip(NamedTuple):
+    """What one pass over a computation costs."""
 
-    def counted(test: Any, body: Any, first: Any) -> Any:
-        bound = dict(zip(test.__code__.co_freevars, test.__closure__ or (), strict=True)).get(
-            "count"
+    kernels: int = 0
+    waits: int = 0  # for the host, which decides each branch and each trip of an open-ended loop
+
+
+def compiled_for_h100(function: Callable, *data: np.ndarray) -> Any:
+    """`function` for arguments of these shapes, in float32."""
+    machine = topologies.get_topology_desc("h100", "cuda", target_config=TARGET, topology="1x1x1")
+    whole = jax.NamedSharding(jax.sharding.Mesh(machine.devices, ["gpu"]), jax.P())
+    shapes = [jax.ShapeDtypeStruct(v.shape, np.float32, sharding=whole) for v in data]
+    return jax.jit(function).lower(*shapes).compile()
+
+
+def open_loops(text: str) -> list[Trip]:
+    """A trip of each loop whose length XLA does not know.
+
+    An open-ended loop inside another counts there as one wait, with none of its kernels.
+    """
+    instructions: dict[str, list[str]] = {}
+    for line in text.splitlines():
+        if opening := re.match(r"(ENTRY )?%(\S+) \(.*\{$", line):
+            current = instructions["entry" if opening[1] else opening[2]] = []
+        elif " = " in line and instructions:
+            current.append(line)
+    found = []
+
+    def cost(name: str) -> Trip:
+        total = np.zeros(2, int)
+        for line in instructions[name]:
+            kind = re.search(r" ([a-z-]+)\((?:%|\))", line)
+            kind, called = kind and kind[1], dict(re.findall(r"(\w+)=%([\w.-]+)", line))
+            trips = re.search(r'"known_trip_count":\{"n":"(\d+)', line)
+            if kind == "while" and trips:
+                total += int(trips[1]) * np.array(cost(called["body"]))
+            elif kind == "while":
+                body, test = cost(called["body"]), cost(called["condition"])
+                found.append(Trip(body.kernels + test.kernels, body.waits + 1))
+                total += 0, 1
+            elif kind == "call":
+                total += cost(called["to_apply"])
+            else:
+                total += kind in KERNELS, kind == "conditional"
+        return Trip(*total.tolist())
+
+    cost("entry")
+    return found
+
+
+def by_qpax(family: Family) -> Callable:
+    """One member by qpax, which takes dense equalities and one-sided inequalities."""
+    import qpax
+
+    model = highs.Model.of(family.member(0))
+    normals = np.vstack([model.A.toarray(), np.eye(model.c.size)]).astype(np.float32)
+    lower, upper = np.r_[model.row_lower, model.lower], np.r_[model.row_upper, model.upper]
+    equal = lower == upper
+    below, above = np.isfinite(lower) & ~equal, np.isfinite(upper) & ~equal
+
+    def one(*member: Any) -> Any:
+        lp, G = family.build(*member), np.vstack([-normals[below], normals[above]])
+        low, high = (
+            jnp.append(rows if given is None else given, bounds)
+            for given, rows, bounds in (
+                (lp.row_lower, model.row_lower, model.lower),
+                (lp.row_upper, model.row_upper, model.upper),
+            )
         )
-        fixed = bound is not None and isinstance(bound.cell_contents, int)
+        Q, h = jnp.zeros((lp.c.size,) * 2), jnp.append(-low[below], high[above])
+        return qpax.solve_qp(Q, lp.c, normals[equal], low[equal], G, h, solver_tol=1e-4)[0]
 
-        def counting(carry: Any) -> Any:
-            jax.debug.callback(lambda: counts.update([fixed]))
-            return body(carry)
+    return one
 
-        return while_loop(test, counting, first)
 
-    with (
-        mock.patch.object(lax, "while_loop", counted),
-        mock.patch.object(lax, "platform_dependent", lambda *args, cpu, default: default(*args)),
-        mock.patch.object(batching, "_on_device", lambda call, _, *v: on_device(call, False, *v)),
-        mock.patch.object(jax, "default_backend", lambda: "gpu"),
-        # A solve that prints is traced outside the batching rule, which cannot carry a callback.
-        mock.patch("jaxipm._ipm.loop.report_step"),
-        mock.patch("jaxipm._linear.factor.chunked", lambda function: function),
-    ):
-        steps = int(jax.jit(jax.vmap(solve))(*data).stats.steps.max())
-        jax.effects_barrier()
-    return counts[False] / steps, counts[True] / steps
+def cells(function: Callable, family: Family) -> tuple[int, int, float]:
+    """The kernels and the waits of a step, and the GB of working memory."""
+    program = compiled_for_h100(function, *family.data)
+    step = max(open_loops(program.as_text()))
+    return *step, program.memory_analysis().temp_size_in_bytes / 1e9
 
 
 if __name__ == "__main__":
     setup(__doc__)
-    family = terrain_path(12, COUNT)
-    lp, costs = family.member(0), jax.vmap(lambda cells: family.build(cells).c)(*family.data)
-    entries = BCOO.fromdense(lp.A.todense())
-
-    def solve(A: Any, c: Any) -> jaxipm.Solution:
-        return jaxipm.solve(jaxipm.LP.standard(A, lp.row_lower, c), verbose=True)
-
-    def traced(indices: Any, c: Any) -> jaxipm.Solution:
-        return solve(BCOO((entries.data, indices), shape=lp.shape), c)
-
-    header("terrain path 12 x 12", "trips that wait for the host", "trips of a fixed count")
-    row("dense", *trips_per_step(solve, jnp.stack([lp.A.todense()] * COUNT), costs))
-    row(
-        "sparse, traced pattern",
-        *trips_per_step(traced, np.stack([entries.indices] * COUNT), costs),
-    )
-    row("sparse, known pattern", *trips_per_step(lambda c: solve(lp.A, c), costs))
+    jax.config.update("jax_enable_x64", False)
+    header("family", "kernels per step", "waits", "GB", "qpax: kernels", "waits", "GB")
+    for name, make in (FAMILIES | MODELS).items():
+        family = make(COUNT)
+        family = family._replace(data=tuple(np.float32(v) for v in family.data))
+        row(name, *cells(family.solver(), family), *cells(jax.vmap(by_qpax(family)), family))

@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 import pytest
 
+from jaxipm._xla import batching
 from jaxipm._xla.versions import quick_compile_flags
 
 jax.config.update("jax_enable_x64", True)
@@ -34,6 +35,17 @@ def optimised():
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def as_on_an_accelerator(monkeypatch):
+    """Run the schedule for a GPU or TPU on the CPU."""
+    on_device = batching._on_device
+    monkeypatch.setattr(batching, "_on_device", lambda call, _, *v: on_device(call, False, *v))
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *v, cpu, default: default(*v))
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
 
 
 @pytest.fixture

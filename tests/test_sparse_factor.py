@@ -27,6 +27,7 @@ from tests.support import (
     member,
     planted,
     reference,
+    slow,
     stack,
 )
 
@@ -35,10 +36,23 @@ GRID, SUPPLIES = grid_paths(6)
 
 
 def random_matrix(m, n, density, dense_columns=0, dense_rows=0):
-    A = RANDOM.normal(size=(m, n)) * (RANDOM.random((m, n)) < density)
-    A[:, :dense_columns] = RANDOM.normal(size=(m, dense_columns))
-    A[:dense_rows] = RANDOM.normal(size=(dense_rows, n))
+    random = np.random.default_rng(0)
+    A = random.normal(size=(m, n)) * (random.random((m, n)) < density)
+    A[:, :dense_columns] = random.normal(size=(m, dense_columns))
+    A[:dense_rows] = random.normal(size=(dense_rows, n))
     return A
+
+
+def parts_of(tables):
+    factor = tables.normal and tables.normal.factor
+    present = {
+        "transposed": tables.transposed,
+        "border": tables.border is not None,
+        "diagonal": not factor,
+        "panels": factor and factor.panels is not None,
+        "root": factor and factor.root,
+    }
+    return {name for name, flag in present.items() if flag}
 
 
 def has_dense_factor(function, *args):
@@ -46,31 +60,34 @@ def has_dense_factor(function, *args):
     return bool(re.search(r"[<x]36x36xf", jax.jit(function).lower(*args).as_text()))
 
 
+@pytest.mark.parametrize("layout", ["for_lanes", "for_accelerators"])
 @pytest.mark.parametrize(
-    ("shape", "density", "dense", "expected"),
+    ("shape", "density", "dense", "parts"),
     [
-        ((40, 90), 0.04, (0, 0), (False, False, False)),
-        ((90, 30), 0.04, (0, 0), (True, False, False)),
-        ((120, 200), 0.01, (3, 2), (False, True, False)),
-        ((500, 900), 0.008, (0, 0), (False, False, True)),
-        ((500, 900), 0.007, (4, 3), (False, True, True)),
+        ((40, 90), 0.04, (0, 0), ""),
+        ((90, 30), 0.04, (0, 0), "transposed"),
+        ((120, 200), 0.01, (3, 2), "border"),
+        ((120, 30), 0.0, (25, 0), "border diagonal"),
+        ((500, 900), 0.006, (0, 0), "panels"),
+        ((700, 1300), 0.006, (4, 3), "border panels root"),
     ],
-    ids=["scalars", "tall", "dense columns", "panels", "panels and dense columns"],
+    ids=["scalars", "tall", "border", "border alone", "panels", "all parts"],
 )
-def test_one_pass_of_the_factor_solves_the_newton_system(shape, density, dense, expected):
+def test_one_pass_of_the_factor_solves_the_newton_system(shape, density, dense, parts, layout):
     (m, n), A = shape, random_matrix(*shape, density, *dense)
+    if "diagonal" in parts:
+        A, n = np.c_[A, np.eye(m)], n + m
     rows, cols = np.tile(np.nonzero(A), 2)  # Each entry comes in two halves.
     planned = with_plan(
-        as_matrix("A", scipy.sparse.coo_array((A[rows, cols] / 2, (rows, cols)), shape), float)
+        as_matrix("A", scipy.sparse.coo_array((A[rows, cols] / 2, (rows, cols)), (m, n)), float)
     )
-    normal = planned.plan.normal
-    assert (normal.transposed, normal.dense.size > 0, normal.factor.panels is not None) == expected
+    assert parts_of(planned.plan) == set(parts.split())
     P, R, f, g = 0.1 + RANDOM.random(n), 0.1 + RANDOM.random(m), *map(RANDOM.random, (n, m))
     P[5], R[5] = np.inf, np.inf
 
     @jax.jit
     def solve(A, P, R):
-        matrix = system.NewtonMatrix.of(A.prepared(), jnp.ones(m), jnp.ones(n))
+        matrix = system.NewtonMatrix.of(getattr(A.prepared(), layout)(), jnp.ones(m), jnp.ones(n))
         return SparseCholesky().factor(system.NewtonSystem(matrix, P, R), None)(f, g)
 
     live = np.isfinite(np.append(P, R))
@@ -115,8 +132,14 @@ def test_everything_may_vary_by_member_and_failures_stay_local():
 
 @pytest.mark.parametrize(
     ("family", "dtype"),
-    [(families.control(8, 9), np.float64), (families.battery(24, 40), np.float32)],
-    ids=["control", "battery"],
+    [
+        pytest.param(families.control(8, 9), np.float64, id="control"),
+        pytest.param(families.battery(24, 40), np.float32, id="battery"),
+        pytest.param(families.cvar(100, 9, assets=10), np.float32, id="CVaR"),
+        slow(families.soft_svm(100, 9, features=8), np.float64, id="SVM"),
+        slow(families.two_stage(30, 9), np.float32, id="two-stage"),
+        slow(families.power_flow(60, 9), np.float64, id="power flow"),
+    ],
 )
 def test_families(family, dtype):
     _, found, statuses = jax.jit(family.solver())(*(v.astype(dtype) for v in family.data))
@@ -245,7 +268,7 @@ def test_a_degenerate_vertex_and_its_derivative_beside_dense_columns():
     support[np.unique(A[2:40].argmax(axis=1))] = True
     x, change = random.uniform(1, 2, (2, n)) * support
     c, A = A.T @ random.normal(size=m) + ~support, scipy.sparse.csr_array(A)
-    assert with_plan(as_matrix("A", A, float)).plan.normal.dense.size
+    assert "border" in parts_of(with_plan(as_matrix("A", A, float)).plan)
 
     def vertex(b):
         lp = LP.standard(A, b, c)

@@ -29,8 +29,8 @@ from jaxipm._ipm.stages import Anchor
 from jaxipm._linear.exact import ExactSolver, usual_tolerance
 from jaxipm._linear.schedule import scheduled
 from jaxipm._linear.system import LinearSolver, NewtonSystem
-from jaxipm._operators.convert import as_operator
 from jaxipm._problem.lp import LP
+from jaxipm._xla.batching import Bound
 
 # A barrier this much weaker than usual, as that of a very loose bound, counts as none.
 _LOOSE = 1e-6
@@ -80,7 +80,7 @@ def tangent(
             jnp.where(binding, g, jnp.where(jnp.isfinite(system.R), system.R, 0) * q_rows),
         )
 
-    solver = scheduled(_solve, linear_solver, as_operator(data[0].A))
+    solver = scheduled(Bound(_solve, (linear_solver,)), linear_solver, data[0])
     constants = constant((*data, scaling, anchor))
     rhs = system.held_unless(ok).kept((f, g))
     # JAX transposes the solve only if both halves depend on the tangents, so they are linked.

@@ -16,7 +16,6 @@ from jaxipm._ipm.scaling import Scaling, equilibrate
 from jaxipm._ipm.settings import Inputs, Settings
 from jaxipm._ipm.stages import Anchor, run
 from jaxipm._linear.schedule import scheduled
-from jaxipm._linear.system import LinearSolver
 from jaxipm._operators.convert import as_operator
 from jaxipm._problem.lp import LP, rebuilt
 from jaxipm._problem.solution import Solution
@@ -91,20 +90,13 @@ def _anchored_jvp(settings: Settings, primals: tuple, tangents: tuple) -> tuple[
 def _run(settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs) -> Any:
     # Printing is an effect, which the batching rule cannot carry.
     if settings.verbose:
-        return _run_with(settings, settings.linear_solver, lp, penalties, inputs)
-    solver = scheduled(Bound(_run_with, (settings,)), settings.linear_solver, as_operator(lp.A))
+        return _run_with(settings, lp, penalties, inputs)
+    solver = scheduled(Bound(_run_with, (settings,)), settings.linear_solver, lp)
     return solver(lp, penalties, inputs)
 
 
-def _run_with(
-    settings: Settings,
-    linear_solver: LinearSolver,
-    lp: LP,
-    penalties: Penalties,
-    inputs: Inputs,
-) -> Any:
+def _run_with(settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs) -> Any:
     scaling = equilibrate(as_operator(lp.A))
-    settings = dataclasses.replace(settings, linear_solver=linear_solver)
     solution, anchor = run(settings, lp, penalties, inputs, scaling)
     return (solution, anchor, scaling) if settings.differentiated else solution
 

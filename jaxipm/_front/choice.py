@@ -17,6 +17,7 @@ from jaxipm._operators.patterns import survey_of
 from jaxipm._operators.sparse import Sparse
 from jaxipm._operators.subsets import packs_well
 from jaxipm._problem.lp import LP
+from jaxipm._symbolic.graph import border_operations
 from jaxipm._symbolic.pattern import Pattern
 
 DEFAULT_SIZE_LIMIT = 10_000
@@ -119,6 +120,8 @@ def _favours_sparse(lp: LP, pattern: Pattern) -> bool:
     sparse += (
         _INDEXED * (_PRODUCTS * entries + _PASSES * found.entries) + _PLANNED_PAIR * found.pairs
     )
+    rows, thin = found.matrix.shape[0], found.entries - found.border.size * found.matrix.shape[0]
+    sparse += _INDEXED * float(border_operations(found.border.size, rows, thin))
     normal = _DENSE * short * long * (short + _PRODUCTS)
     if isinstance(as_operator(lp.A).core, Sparse):
         pairs = max(found.pairs, entries**2 / long / 2)

@@ -40,7 +40,7 @@ def _solve_hinted_jvp(settings: Settings, primals: tuple, tangents: tuple) -> tu
 def _either(
     settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs, picked: WithPlan
 ) -> Solution:
-    fits = jnp.count_nonzero(lp.A) == jnp.count_nonzero(picked.values)  # type: ignore[arg-type]
+    fits = jnp.count_nonzero(lp.A) == jnp.count_nonzero(picked.source.values)  # type: ignore[arg-type]
     # With a matrix per member both branches run, and then the wrong one takes no step.
     sparse, dense = (
         inputs._replace(max_steps=jnp.where(flag, inputs.max_steps, 0)) for flag in (fits, ~fits)

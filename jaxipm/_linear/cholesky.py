@@ -1,6 +1,7 @@
 """The direct solver with a dense factor."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -11,9 +12,11 @@ from jaxipm._base.numerics import epsilon
 from jaxipm._linear.factor import cholesky_root
 from jaxipm._linear.normal import DirectSolver, NormalEquations
 from jaxipm._linear.scalar_factor import SHIFT
-from jaxipm._linear.sparse_cholesky import factor, unit_scale
-from jaxipm._operators.packed_gram import packed_gram
-from jaxipm._symbolic.layout import FactorTables, full_tables
+from jaxipm._linear.sparse_factor import factor, unit_scale
+from jaxipm._linear.system import Pair
+from jaxipm._operators.base import Operator
+from jaxipm._operators.packed_gram import PackedGram
+from jaxipm._symbolic.layout import full_tables
 from jaxipm._xla.indexing import take
 
 
@@ -27,31 +30,26 @@ class Cholesky(DirectSolver):
         [1. 0.]
     """
 
-    def _factor(self, normal: NormalEquations) -> Callable[[Array], Array]:
+    def _factor(self, normal: NormalEquations) -> Callable[[Array, Array], Pair]:
         A = normal.matrix.wide
-        gram = A.core.gram(A.merge(normal.weights))
-        return cholesky_root(gram, normal.diagonal, normal.live).solve
+        inverse = dense_inverse(A.core, A.merge(normal.weights), normal.diagonal, normal.live)
+        return functools.partial(normal.solve, inverse)
 
 
-@dataclasses.dataclass(frozen=True)
-class LaneCholesky(DirectSolver):
-    """`Cholesky` for a chunk of a batch: the sparse factor, on a pattern that is full."""
-
-    def _factor(self, normal: NormalEquations) -> Callable[[Array], Array]:
-        A, m = normal.matrix.wide, normal.live.shape[0]
-        if m == 0:
-            return jnp.zeros_like
-        entries = packed_gram(A.core.todense(), A.merge(normal.weights))
-        cols, rows = np.triu_indices(m)
-        diagonal = take(entries, np.flatnonzero(rows == cols)) + normal.diagonal
-        scale, tables = unit_scale(diagonal, normal.live), _tables(m)
-        entries *= take(scale, rows) * take(scale, cols)
-        entries = jnp.where(rows == cols, 1 + SHIFT * epsilon(A.dtype), entries)
-        # The slots of a full pattern are the reserved ones, and then the packed triangle.
-        slots = jnp.concatenate([jnp.zeros(tables.slots - rows.size, A.dtype), entries])
-        solve = factor(slots, tables, jnp.ones(m, A.dtype), None)
-        return lambda v: scale * solve(scale * v)
-
-
-def _tables(m: int) -> FactorTables:
-    return lax.optimization_barrier(full_tables(m))
+def dense_inverse(
+    B: Operator, weights: Array, diagonal: Array, live: Array
+) -> Callable[[Array], Array]:
+    """The product with the inverse of B diag(weights) B' + diag(diagonal), on the live rows."""
+    m = live.shape[0]
+    if not (m and isinstance(B, PackedGram)):
+        return cholesky_root(B.gram(weights), diagonal, live).solve
+    # LAPACK would take the members of a chunk one by one. The sparse factor takes them as a vector.
+    entries, (cols, rows) = B.packed_gram(weights), np.triu_indices(m)
+    scale = unit_scale(take(entries, np.flatnonzero(rows == cols)) + diagonal, live)
+    entries *= take(scale, rows) * take(scale, cols)
+    entries = jnp.where(rows == cols, 1 + SHIFT * epsilon(B.dtype), entries)
+    # The slots of a full pattern are the reserved ones, and then the packed triangle.
+    tables = lax.optimization_barrier(full_tables(m))
+    slots = jnp.concatenate([jnp.zeros(tables.slots - rows.size, B.dtype), entries])
+    inverse = factor(slots, tables)
+    return lambda v: scale * inverse.solve(scale * v)

@@ -3,6 +3,7 @@
 The diagonal gains a tiny shift, which covers dependent rows and which refinement removes.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -18,15 +19,18 @@ _DRIFT = 64.0  # in epsilons
 # Beyond 1024 rows its speed is worth that.
 _OWN_SIZES = range(64, 1025)
 _PANEL, _STAGE = 32, 128
+# Up to this size, a second factorisation costs an accelerator less than a wait for the host.
+_MOST_TWICE = 256
 
 
 def upper_factor(Q: Array) -> Array:
-    """The upper triangular U with U'U = Q, for a Q with a unit diagonal."""
+    """The upper triangular U with U'U = Q, for a Q whose diagonal is at most 1."""
     # No shift would cure a NaN, and in a batch every member would wait for the attempts.
-    Q = jnp.where(jnp.isfinite(Q).all(), Q, 0)
-    if Q.shape[0] not in _OWN_SIZES:
-        return _by_library(Q)
-    return lax.platform_dependent(Q, cpu=_by_panels, default=_by_library)
+    m = Q.shape[0]
+    Q = jnp.where(jnp.isfinite(Q).all(), Q, jnp.eye(m, dtype=Q.dtype))
+    cpu = _by_panels if m in _OWN_SIZES else _by_library
+    others = _by_library if m > _MOST_TWICE else _twice
+    return cpu(Q) if cpu is others else lax.platform_dependent(Q, cpu=cpu, default=others)
 
 
 def _eliminate(rows: Array, column: Array) -> Array:
@@ -47,14 +51,14 @@ def _by_panels(Q: Array) -> Array:
     """A blocked factorisation in XLA's own products."""
     m = Q.shape[0]
     padded = -(-m // _PANEL) * _PANEL
-    rest, stages = _shifted(jnp.pad(Q, (0, padded - m)), 0.0), []
+    rest, stages = jnp.pad(Q, (0, padded - m)), []
     for first in range(0, padded, _STAGE):
         rows = _factor_rows(rest[:_STAGE])
         stages.append(jnp.pad(rows, ((0, 0), (first, 0))))
         rest = rest[_STAGE:, _STAGE:] - _transposed_times(rows[:, _STAGE:], rows[:, _STAGE:])
     U = jnp.concatenate(stages)[:m, :m]
     # With many dependent rows, repaired pivots compound. That shows on the diagonal of U'U.
-    error = largest(matmul(jnp.ones(m, Q.dtype), U * U) - 1)
+    error = largest(matmul(jnp.ones(m, Q.dtype), U * U) - Q.ravel()[:: m + 1])
     return update_if(~(error < _DRIFT * epsilon(Q.dtype)), lambda _: _by_library(Q), U)
 
 
@@ -75,7 +79,7 @@ def _by_library(Q: Array) -> Array:
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         shift = carry[0] * _SHIFT_GROWTH
-        return shift, lax.linalg.cholesky(_shifted(Q, shift).T, symmetrize_input=False).T
+        return shift, _attempt(Q, shift)
 
     def failed(carry: tuple[Array, Array]) -> Array:
         shift, U = carry
@@ -85,12 +89,19 @@ def _by_library(Q: Array) -> Array:
     return lax.while_loop(failed, attempt, (first, jnp.zeros_like(Q)))[1]
 
 
+def _twice(Q: Array) -> Array:
+    """Try the usual shift and a safe one at once. The rounding errors grow with the size of Q."""
+    shifts = jnp.array([SHIFT, SHIFT * max(_SHIFT_GROWTH, Q.shape[0])], Q.dtype)
+    usual, safe = jax.vmap(_attempt, (None, 0))(Q, shifts)
+    return jnp.where(usual[-1, -1] > 0, usual, safe)
+
+
+def _attempt(Q: Array, shift: Array) -> Array:
+    """The factor with `shift` epsilons added to the diagonal, or NaN."""
+    shifted = jnp.where(jnp.eye(Q.shape[0], dtype=bool), Q + shift * epsilon(Q.dtype), Q)
+    return lax.linalg.cholesky(shifted.T, symmetrize_input=False).T
+
+
 def _transposed_times(a: Array, b: Array) -> Array:
     # Left to fold the transpose into the product, XLA picks a kernel a third as fast.
     return matmul(lax.optimization_barrier(a.T), b)
-
-
-def _shifted(rows: Array, shift: Array | float) -> Array:
-    return jnp.where(
-        jnp.eye(rows.shape[0], rows.shape[1], dtype=bool), 1 + shift * epsilon(rows.dtype), rows
-    )

@@ -65,7 +65,8 @@ class ExactSolver(NamedTuple):
         M = NewtonSystem(system.A, P, R)
         inverse = linear_solver.factor(M, key)
         # The preconditioner magnifies any error of the factor that is beyond rounding.
-        inverse = inverse if linear_solver._is_accurate(M) else refined_inverse(M, inverse)
+        if not linear_solver._is_accurate(M):
+            inverse = refined_inverse(M, inverse, linear_solver._inexact_equations(M))
         return cls(system, (1 / P, 1 / R), inverse)
 
     def solve(self, f: Array, g: Array, tol: Array | float | None = None) -> Exact:

@@ -34,11 +34,17 @@ def cholesky_root(gram: Array, diagonal: Array, live: Array) -> InverseRoot:
     # With the root last, XLA stores `scale` instead of working it out for each entry below.
     scale = lax.rsqrt(jnp.where(live & (total > 0), total, jnp.inf))
     unit = gram * scale[:, None] * scale[None, :]
+    root = unscaled_root(jnp.where(jnp.eye(m, dtype=bool), 1, unit))
+    return InverseRoot(lambda v: root.apply(scale * v), lambda v: scale * root.apply_transposed(v))
+
+
+def unscaled_root(Q: Array) -> InverseRoot:
+    """C = inverse(U'), where U'U = Q. The diagonal of Q is at most 1."""
     # One member at a time on a CPU: two batched LAPACK calls at once can deadlock XLA's threads.
-    U = chunked(upper_factor)(unit)
+    U = chunked(upper_factor)(Q)
     return InverseRoot(
-        lambda v: chunked(Bound(_substitute, (True,)))(U, scale * v),
-        lambda v: scale * chunked(Bound(_substitute, (False,)))(U, v),
+        lambda v: chunked(Bound(_substitute, (True,)))(U, v),
+        lambda v: chunked(Bound(_substitute, (False,)))(U, v),
     )
 
 

@@ -64,6 +64,11 @@ class NormalEquations(NamedTuple):
         """The dx that meets the dual equation."""
         return self.weights * (self.matrix.wide.rmatvec(dy) - f)
 
+    def solve(self, inverse: Callable[[Array], Array], f: Array, g: Array) -> Pair:
+        """(dx, dy), given the product with the inverse of the normal matrix."""
+        dy = stored(inverse(self.right_side(f, g)))
+        return stored(self.back_substitute(dy, f)), dy
+
     def residual(self, dx: Array, dy: Array, g: Array) -> Array:
         """What is left of the primal equation."""
         return jnp.where(self.live, g - self.matrix.wide.matvec(dx) - self.diagonal * dy, 0)
@@ -93,21 +98,20 @@ class DirectSolver(NormalSolver):
     """A solver that factors the normal matrix, up to rounding and a small shift."""
 
     @abc.abstractmethod
-    def _factor(self, normal: NormalEquations) -> Callable[[Array], Array]:
-        """The product with the inverse of the normal matrix, from (m,) to (m,)."""
+    def _factor(self, normal: NormalEquations) -> Callable[[Array, Array], Pair]:
+        """`factor`, for the system of a wide matrix."""
 
     def factor(self, system: NewtonSystem, key: Array | None) -> Callable[[Array, Array], Pair]:
         """Factor the normal matrix, and return `solve(f, g) -> (dx, dy)`."""
-        normal = NormalEquations.of(system)
-        inverse = self._factor(normal)
+        solve = self._factor(NormalEquations.of(system))
+        if not system.A.tall:
+            return solve
 
-        def solve(f: Array, g: Array) -> Pair:
-            f, g = (-g, f) if system.A.tall else (f, g)
-            dy = stored(inverse(normal.right_side(f, g)))
-            dx = stored(normal.back_substitute(dy, f))
-            return (-dy, dx) if system.A.tall else (dx, dy)
+        def transposed(f: Array, g: Array) -> Pair:
+            dy, minus_dx = solve(-g, f)
+            return -minus_dx, dy
 
-        return solve
+        return transposed
 
 
 class IterativeSolver(NormalSolver):

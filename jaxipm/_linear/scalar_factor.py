@@ -5,9 +5,11 @@ While it is being factored, a column holds its pivot d and below that d times it
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import custom_vmap
 
 from jaxipm._base.numerics import epsilon
 from jaxipm._symbolic.layout import FactorTables
@@ -18,46 +20,62 @@ from jaxipm._xla.indexing import add_at, item, take
 SHIFT = 4.0
 
 
-def sound_pivots(pivots: Array, signs: Array | None) -> Array:
+def sound_pivots(pivots: Array) -> Array:
     """The pivots, with infinity for each that rounding has ruined. Its column then drops out."""
-    size = pivots if signs is None else signs * pivots
-    return jnp.where(size > epsilon(pivots.dtype), pivots, jnp.inf)
+    return jnp.where(pivots > epsilon(pivots.dtype), pivots, jnp.inf)
 
 
-def eliminate(slots: Array, tables: FactorTables, first_negative: Array | None) -> Array:
-    """Finish the scalar columns, and subtract all that they contribute to the panels."""
+def eliminate(slots: Array, tables: FactorTables) -> Array:
+    """Finish the scalar columns, and subtract all that they contribute to the later ones."""
 
     def term(slots: Array, a: Array, b: Array, pivot: Array) -> Array:
-        return take(slots, a) * take(slots, b) / _pivots(slots, pivot, first_negative)
+        return take(slots, a) * take(slots, b) / sound_pivots(take(slots, pivot))
 
-    return _subtract_windows(slots, tables.updates, term, 3)
+    return _subtract(slots, tables.updates, term, 3)
 
 
-def multipliers(
-    slots: Array, tables: FactorTables, first_negative: Array | None
-) -> tuple[Array, Array]:
+def multipliers(slots: Array, tables: FactorTables) -> tuple[Array, Array]:
     """L in the scalar slots, and the (scalars,) diagonal of inverse(D)."""
-    L = slots[: tables.pivot_of.shape[0]] / _pivots(slots, tables.pivot_of, first_negative)
-    return L, 1 / _pivots(slots, tables.pivots[: tables.scalars], first_negative)
+    L = slots[: tables.pivot_of.shape[0]] / sound_pivots(take(slots, tables.pivot_of))
+    return L, 1 / sound_pivots(take(slots, tables.pivots[: tables.scalars]))
 
 
-def substitute(L: Array, windows: Array, v: Array) -> Array:
-    """Solve with L or L', for the windows `forward` or `backward`."""
-    return _subtract_windows(v, windows, lambda v, slot, place: take(L, slot) * take(v, place), 2)
+def substitute(L: Array, sweep: Any, v: Array) -> Array:
+    """Solve with L or L', for the tables `forward` or `backward`. v is (places,) or (places, k)."""
+    return _substitute(L, sweep, v) if v.ndim == 1 else _substitute_columns(L, sweep, v)
 
 
-def _pivots(slots: Array, at: Array, first_negative: Array | None) -> Array:
-    signs = None if first_negative is None else jnp.where(at < first_negative, 1, -1)
-    return sound_pivots(take(slots, at), None if signs is None else signs.astype(slots.dtype))
+def _substitute(L: Array, sweep: Any, v: Array) -> Array:
+    return _subtract(v, sweep, lambda v, slot, place: take(L, slot) * take(v, place), 2)
 
 
-def _subtract_windows(array: Array, windows: Array, term: Callable, operands: int) -> Array:
+@custom_vmap
+def _substitute_columns(L: Array, sweep: Any, V: Array) -> Array:
+    return _substitute(L[:, None], sweep, V)
+
+
+@_substitute_columns.def_vmap
+def _members_last(size: int, mapped: Any, L: Array, sweep: Any, V: Array) -> tuple[Array, bool]:
+    """With the batch in front, XLA would transpose all of V on every trip."""
+    L = L.T[:, None] if mapped[0] else L[:, None, None]
+    V = jnp.moveaxis(V, 0, 2) if mapped[2] else jnp.repeat(V[:, :, None], size, 2)
+    return jnp.moveaxis(_substitute(L, sweep, V), 2, 0), True
+
+
+def _subtract(array: Array, sweep: Any, term: Callable, operands: int) -> Array:
+    """Subtract the sums of terms from their targets, level by level."""
+    if isinstance(sweep, tuple):
+        for targets, table in sweep:
+            terms = term(array, *(table[k] for k in range(operands)))
+            array = add_at(array, targets, -jnp.sum(terms, axis=0), unique=True)
+        return array
+
     def trip(index: Array, array: Array) -> Array:
-        table = item(windows, index)
+        table = item(sweep, index)
         terms = [
             term(array, *(table[first + k] for k in range(operands)))
             for first in range(1, table.shape[0], operands)
         ]
         return add_at(array, table[0], -functools.reduce(jnp.add, terms))
 
-    return repeat(windows.shape[0], trip, array)
+    return repeat(sweep.shape[0], trip, array)

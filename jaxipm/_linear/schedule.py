@@ -1,13 +1,19 @@
-"""How many members of a batch a CPU should take at a time."""
+"""How a batch runs: how many members a CPU takes at a time, and how A is laid out for that."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from jaxipm._linear.cholesky import Cholesky, LaneCholesky
+from jaxipm._linear.cholesky import Cholesky
 from jaxipm._linear.system import LinearSolver
 from jaxipm._operators.base import Operator
+from jaxipm._operators.convert import as_operator
 from jaxipm._operators.dense import Dense
+from jaxipm._operators.packed_gram import PackedGram
 from jaxipm._operators.planned import Planned
+from jaxipm._operators.signed_pair import SignedPair
+from jaxipm._operators.sparse import Sparse
+from jaxipm._problem.lp import LP, rebuilt
 from jaxipm._xla.batching import Bound, chunked
 from jaxipm._xla.versions import fuses_loops
 
@@ -22,26 +28,58 @@ _LEAST_LANES, _MOST_LANES = 24, 56
 _REGISTER_BYTES = 32
 # Past these, one member has work enough to hide XLA's cost per kernel.
 _DENSE_SHORT_SIDE, _DENSE_CELLS, _SPARSE_FLOATS = 100, 60_000, 200_000
+_MOST_PRODUCTS = 2**24
+# On an accelerator a sparse matrix with a dense factor is written out, up to this many cells. Its
+# own products would add with colliding indices, in an order that varies from run to run.
+_MOST_CELLS = 2**24
 
 
-def scheduled(
-    function: Callable[..., T], linear_solver: LinearSolver, A: Operator
-) -> Callable[..., T]:
-    """`function(linear_solver, *args)` as a function of `args`, run in the way that suits A."""
-    core, plain = A.core, Bound(function, (linear_solver,))
-    short, long = sorted(A.shape)
-    if isinstance(core, Planned) and core.normal.factor.panels is None:
-        floats = max(core.normal.factor.slots, 2 * long)
-        # In a loop that is one kernel, a single register of members keeps the most in cache.
-        lanes = _REGISTER_BYTES // A.dtype.itemsize if fuses_loops() else _lanes(floats)
-        return chunked(plain, lanes if floats <= _SPARSE_FLOATS else 1)
+def scheduled(function: Callable[..., T], linear_solver: LinearSolver, lp: LP) -> Callable[..., T]:
+    """`function(lp, *args)`, run in the way that suits its prepared matrix and the platform."""
+    core = as_operator(lp.A).core
+    short, long = sorted(core.shape)
+    if isinstance(core, Planned):
+        lanes = _sparse_lanes(core)
+        for_lanes = Bound(_laid_out, (function, Planned.for_lanes)) if core.dense else None
+        for_accelerators = Bound(_laid_out, (function, Planned.for_accelerators))
+        return chunked(function, lanes, for_lanes, for_accelerators)
     small = short <= _DENSE_SHORT_SIDE and short * long <= _DENSE_CELLS
     if small and type(core) is Dense and type(linear_solver) is Cholesky:
-        lanes = _lanes(2 * short * long)
-        return chunked(plain, lanes, Bound(function, (LaneCholesky(),)))
-    return chunked(plain)
+        layout = Bound(_packed, (as_operator(lp.A).is_tall,))
+        return chunked(function, _lanes(2 * short * long), Bound(_laid_out, (function, layout)))
+    if isinstance(core, Sparse) and type(linear_solver) is Cholesky and short * long <= _MOST_CELLS:
+        return chunked(function, for_accelerators=Bound(_laid_out, (function, _written_out)))
+    return chunked(function)
+
+
+def _sparse_lanes(A: Planned) -> int:
+    tables = None if A.normal is None else A.normal.factor
+    floats = max(0 if tables is None else tables.slots, 2 * max(A.shape))
+    if floats > _SPARSE_FLOATS or (tables is not None and tables.pivots.shape[0] > tables.scalars):
+        return 1
+    if A.dense is None:
+        # In a loop that is one kernel, a single register of members keeps the most in cache.
+        return _REGISTER_BYTES // A.dtype.itemsize if fuses_loops() else _lanes(floats)
+    k, m = A.dense.shape
+    return _lanes(floats) if k <= _DENSE_SHORT_SIDE and k * k * m <= 2 * _MOST_PRODUCTS else 1
 
 
 def _lanes(floats: int) -> int:
     """For a largest array of this many floats per member."""
     return min(max(_CHUNK_FLOATS // max(floats, 1) // 16 * 16 + 8, _LEAST_LANES), _MOST_LANES)
+
+
+def _packed(tall: bool, A: Dense) -> PackedGram:
+    return PackedGram.of(A.array.T).T if tall else PackedGram.of(A.array)
+
+
+def _written_out(A: Operator) -> Dense:
+    return Dense(A.todense())
+
+
+def _laid_out(function: Callable[..., T], layout: Callable, lp: LP, *args: Any) -> T:
+    """`function`, with `layout` applied to the distinct columns of the matrix."""
+    A: Operator = as_operator(lp.A)
+    core = layout(A.core)
+    A = dataclasses.replace(A, distinct=core) if isinstance(A, SignedPair) else core
+    return function(rebuilt(lp, A=A), *args)

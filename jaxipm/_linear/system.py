@@ -8,6 +8,7 @@ P and R are diagonal. An infinite entry holds its unknown at zero and drops its 
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -55,6 +56,10 @@ class NewtonMatrix:
     def todense(self) -> Array:
         """A as an (m, n) array."""
         return self.wide.todense().T if self.tall else self.wide.todense()
+
+    def squared(self) -> "NewtonMatrix":
+        """The matrix of the squares of the entries."""
+        return dataclasses.replace(self, wide=self.wide.squared())
 
     def absolute(self) -> "NewtonMatrix":
         """The matrix of the absolute values of the entries."""
@@ -159,11 +164,18 @@ class LinearSolver(abc.ABC):
             found = inverse(f, g)
             if rough:
                 return Answer(found, found, jnp.int32(0))
-            allowed = accuracy.dual if system.A.tall else accuracy.primal
+            allowed = {k: accuracy[:2][k] for k in self._inexact_equations(system)}
             found, left, _ = _refined(system, inverse, (f, g), found, allowed)
             return Answer(found, found, jnp.int32(0), left)
 
         return solve
+
+    def _inexact_equations(self, system: NewtonSystem) -> tuple[int, ...]:
+        """Where `factor` leaves its error: 0 is the dual equation, and 1 the primal one.
+
+        Back substitution meets the equation of the longer side.
+        """
+        return (0,) if system.A.tall else (1,)
 
     def _is_accurate(self, system: NewtonSystem) -> bool:
         """Whether the answers of `factor` are known to be right up to rounding."""
@@ -174,44 +186,56 @@ class LinearSolver(abc.ABC):
         raise ValueError(f"condition needs one of jaxipm's own linear solvers, not {self!r}.")
 
 
-def refined_inverse(system: NewtonSystem, inverse: Callable) -> Callable[[Array, Array], Pair]:
-    """`inverse`, with each answer refined until its residual is at the level of rounding."""
-    k, eliminated, kept = (0, system.R, system.P) if system.A.tall else (1, system.P, system.R)
-    # The roots of the normal matrix's diagonal are the units of its unknowns and equations.
-    unit = jnp.sqrt(finite_or_zero(kept) + system.A.wide.squared().matvec(1 / eliminated))
+def refined_inverse(
+    system: NewtonSystem, inverse: Callable, equations: tuple[int, ...]
+) -> Callable[[Array, Array], Pair]:
+    """`inverse`, with each answer refined until those `equations` hold up to rounding."""
+    # The roots of the diagonal of each side's Schur complement are the units of that side.
+    squares, (P, R) = system.A.squared(), (finite_or_zero(v) for v in system[1:])
+    diagonals = P + squares.rmatvec(1 / system.R), R + squares.matvec(1 / system.P)
+    units = {k: jnp.sqrt(diagonals[k]) for k in equations}
 
     def solve(f: Array, g: Array) -> Pair:
         first = inverse(f, g)
-        rounding = epsilon(f.dtype) * unit * largest(unit * first[k])
-        allowed = jnp.where(rounding > 0, rounding, 1)
+        rounding = {k: epsilon(f.dtype) * v * largest(v * first[k]) for k, v in units.items()}
+        allowed = {k: jnp.where(v > 0, v, 1) for k, v in rounding.items()}
         return _refined(system, inverse, (f, g), first, allowed).solution
 
     return solve
 
 
 def _refined(
-    system: NewtonSystem, inverse: Callable, rhs: Pair, first: Pair, allowed: Array
+    system: NewtonSystem, inverse: Callable, rhs: Pair, first: Pair, allowed: dict[int, Array]
 ) -> Refined:
-    """Conjugate gradients on the equation of the shorter side, preconditioned by `inverse`.
+    """Conjugate gradients on the equations in `allowed`, preconditioned by `inverse`.
 
-    Back substitution meets the other equation. Rounding spoils the factor only in the few
-    directions in which the normal matrix is nearly singular, and each round mends about one.
+    Rounding spoils the factor only in the few directions in which the matrix is nearly singular,
+    and each round mends about one. On both equations the matrix is indefinite. The same recurrence
+    then still serves, as it does in the method of biconjugate gradients.
     """
-    k = 0 if system.A.tall else 1
 
-    def descend(residual: Array) -> tuple[Pair, Array]:
-        d = inverse(*(residual if j == k else jnp.zeros_like(rhs[j]) for j in (0, 1)))
-        return d, inner(residual, d[k])
+    def dot(residual: dict[int, Array], d: Pair) -> Array:
+        return functools.reduce(jnp.add, [inner(v, d[k]) for k, v in residual.items()])
 
-    def residual_of(u: Pair) -> Array:
-        return system.kept(rhs)[k] - system.product(u)[k]
+    def descend(residual: dict[int, Array]) -> tuple[Pair, Array]:
+        d = inverse(*(residual.get(k, jnp.zeros_like(rhs[k])) for k in (0, 1)))
+        return d, dot(residual, d)
+
+    def product(u: Pair) -> dict[int, Array]:
+        return {k: v for k, v in enumerate(system.product(u)) if k in allowed}
+
+    def residual_of(u: Pair) -> dict[int, Array]:
+        return {k: system.kept(rhs)[k] - v for k, v in product(u).items()}
+
+    def error(residual: dict[int, Array]) -> Array:
+        return largest(*(v / allowed[k] for k, v in residual.items()))
 
     return refine(
         first,
         residual_of(first),
         descend,
-        product=lambda p: system.product(p)[k],
-        curvature=lambda p, image: inner(p[k], image),
-        error=lambda residual: largest(residual / allowed),
+        product,
+        curvature=lambda p, image: dot(image, p),
+        error=error,
         residual_of=residual_of,
     )

@@ -120,6 +120,10 @@ class Operator(abc.ABC):
         """The diagonal of E diag(weights) E'."""
         return weights
 
+    def combine(self, v: Array) -> Array:
+        """E v."""
+        return v
+
     def expand(self, v: Array) -> Array:
         """E'v."""
         return v

@@ -1,4 +1,6 @@
-"""A diag(w) A' for a small dense A, in the way that suits the batch that it is part of."""
+"""A dense matrix in a chunk of a batch, whose Gram matrices are packed triangles."""
+
+import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +9,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxipm._base.numerics import matmul
+from jaxipm._base.records import record
 from jaxipm._operators.dense import Dense
 from jaxipm._xla.indexing import take
 from jaxipm._xla.reductions import inline_reduce
@@ -15,24 +18,52 @@ from jaxipm._xla.reductions import inline_reduce
 _FEW_PRODUCTS = 2000
 
 
+@record
+class PackedGram(Dense):
+    """An (m, n) array, with the products a_ik a_jk for i <= j of its wide form.
+
+    If the members of a batch share the array, one matrix product of this table with their weights
+    gives all their Gram matrices. Otherwise the table is unused, and XLA never computes it.
+    """
+
+    products: Array  # (m (m + 1) / 2, n)
+
+    @classmethod
+    def of(cls, wide: Array) -> "PackedGram":
+        """From an (m, n) array."""
+        i, j = np.triu_indices(wide.shape[0])
+        return cls(wide, take(wide, i) * take(wide, j))
+
+    @property
+    def T(self) -> "PackedGram":
+        return dataclasses.replace(self, array=self.array.T)
+
+    def stored(self) -> "PackedGram":
+        return self
+
+    def packed_gram(self, weights: Array) -> Array:
+        """The upper triangle of A diag(weights) A', row by row, for (n,) weights."""
+        return _packed_gram(self.array, self.products, weights)
+
+
 def _by_matrix_product(A: Array, weights: Array) -> Array:
     i, j = np.triu_indices(A.shape[0])
     return take(Dense(A).gram(weights).ravel(), i * A.shape[0] + j)
 
 
 @custom_vmap
-def packed_gram(A: Array, weights: Array) -> Array:
-    """The upper triangle, row by row, for an (m, n) A and (n,) weights."""
+def _packed_gram(A: Array, products: Array, weights: Array) -> Array:
     return _by_matrix_product(A, weights)
 
 
-@packed_gram.def_vmap
-def _in_a_batch(size: int, mapped: list[bool], A: Array, weights: Array) -> tuple[Array, bool]:
+@_packed_gram.def_vmap
+def _in_a_batch(
+    size: int, mapped: list[bool], A: Array, products: Array, weights: Array
+) -> tuple[Array, bool]:
     m, n = A.shape[-2:]
     (i, j), weights = np.triu_indices(m), jnp.broadcast_to(weights, (size, n))
     if not mapped[0]:
-        # The members share the products a_ik a_jk, so one matrix product serves them all.
-        return matmul(take(A, i) * take(A, j), weights.T).T, True
+        return matmul(products, weights.T).T, True
     if i.size * n > _FEW_PRODUCTS:
         return jax.vmap(_by_matrix_product)(A, weights), True
     columns = lax.optimization_barrier(A.T)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxipm._base.host import on_host, to_device
 from jaxipm._operators.convert import Matrix
 from jaxipm._operators.dense import Dense
-from jaxipm._operators.planned import WithPlan
+from jaxipm._operators.planned import WithPattern, WithPlan
 from jaxipm._operators.signed_pair import SignedPair
 from jaxipm._operators.sparse import Sparse
 from jaxipm._symbolic.pattern import Pattern
@@ -61,8 +61,9 @@ def with_plan(A: Matrix, pattern: Pattern | None = None) -> Matrix:
             (np.asarray(array) if on_host(array) else array)[pattern.rows, pattern.cols]
         )
     plain = jax.sharding.get_abstract_mesh().empty
-    tables = (_plan_on_device if plain else plan)(pattern, not isinstance(A, SignedPair))
-    planned = WithPlan(values, tables)
+    may_transpose = not isinstance(A, SignedPair)
+    tables = (_plan_on_device if plain else plan)(pattern, may_transpose)
+    planned = WithPlan(WithPattern(values, pattern, may_transpose), tables)
     return dataclasses.replace(A, distinct=planned) if isinstance(A, SignedPair) else planned
 
 

@@ -5,83 +5,110 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm._base.records import record, static
 from jaxipm._operators.base import Operator
-from jaxipm._symbolic.plan import NormalPlan, Plan, Terms
+from jaxipm._operators.dense import Dense
+from jaxipm._operators.packed_gram import PackedGram
+from jaxipm._symbolic.pattern import Pattern
+from jaxipm._symbolic.plan import NormalPlan, Plan, Terms, plan
 from jaxipm._xla.indexing import add_at, take
 
 
 @record
 class Sums:
-    """A linear map: bundle b is the sum over k of `coefficients[k][b] * v[sources[k, b]]`."""
+    """Bundle b is the sum over k of `coefficients[k][b] * v[sources[k, b]]`."""
 
-    coefficients: tuple[Array, ...]
+    coefficients: Any  # On a CPU the rows of this table are a tuple, which is faster.
     sources: Array
     targets: Array | None  # the output that each bundle goes to, if not its own
-    size: int = static()
+    unique: bool = static()  # whether the targets differ
 
     @classmethod
     def of(cls, terms: Terms, values: Array) -> "Sums":
-        """From the distinct entries of the matrix, followed by 1 and 0."""
-        coefficients = [
-            functools.reduce(
-                jnp.multiply, [take(values, factor[k]) for factor in _rows(terms.entries)]
-            )
-            for k in range(terms.sources.shape[0])
-        ]
-        return cls(tuple(coefficients), terms.sources, terms.targets, terms.size)
+        """From the distinct entries of the matrix, followed by 0."""
+
+        def product(entries: Array) -> Array:
+            return functools.reduce(jnp.multiply, [take(values, v) for v in _rows(entries)])
+
+        rows = range(terms.sources.shape[0])
+        coefficients = (
+            product(terms.entries)
+            if terms.unique
+            else tuple(product(terms.entries[:, k]) for k in rows)
+        )
+        return cls(coefficients, terms.sources, terms.targets, terms.unique)
 
     def bundles(self, v: Array) -> Array:
         """The sum of each bundle."""
         if not self.sources.size or not v.size:
             return jnp.zeros(self.sources.shape[1], v.dtype)
+        if self.unique:
+            return jnp.sum(self.coefficients * take(v, self.sources), axis=0)
         terms = [a * take(v, self.sources[k]) for k, a in enumerate(self.coefficients)]
         return functools.reduce(jnp.add, terms)
 
-    def __call__(self, v: Array) -> Array:
-        if self.targets is None:
-            return self.bundles(v)
-        return add_at(jnp.zeros(self.size, v.dtype), self.targets, self.bundles(v))
-
     def mapped(self, function: Callable[[Array], Array]) -> "Sums":
-        """The map with `function` applied to each coefficient."""
-        return dataclasses.replace(self, coefficients=tuple(map(function, self.coefficients)))
+        """The sums with `function` applied to each coefficient."""
+        return dataclasses.replace(self, coefficients=jax.tree.map(function, self.coefficients))
 
 
 @record
 class Planned(Operator):
-    """`pairs` and `normal` describe the normal matrix of this, or if `tall` of its transpose."""
+    """The (m, n) matrix B, or if `tall` its transpose. The normal matrix is that of B.
 
-    by_rows: Sums
-    by_columns: Sums
-    pairs: Sums
-    normal: NormalPlan
+    B is the sum of a thin part, which is held as sums, and a border of k dense columns.
+    """
+
+    by_rows: tuple[Sums, ...]
+    by_columns: tuple[Sums, ...]
+    pairs: tuple[Sums, ...]
+    normal: NormalPlan | None
+    border: Array | None  # (k,) which columns are dense
+    dense: Any  # the (k, m) operator whose rows are those columns
+    source: "WithPattern"
+    size: tuple[int, int] = static()  # (m, n)
     tall: bool = static()
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.by_rows.size, self.by_columns.size
+        return self.size[::-1] if self.tall else self.size
 
     @property
     def dtype(self) -> Any:
-        return self.by_rows.coefficients[0].dtype
+        return self.source.values.dtype
 
     @property
     def is_tall(self) -> bool:
         return self.tall
 
+    @property
+    def thin(self) -> "Planned":
+        """The matrix with zeros in place of the border."""
+        return dataclasses.replace(self, border=None, dense=None)
+
     def matvec(self, x: Array) -> Array:
-        return self.by_rows(x)
+        return self._transposed_times(x) if self.tall else self._times(x)
 
     def rmatvec(self, y: Array) -> Array:
-        return self.by_columns(y)
+        return self._times(y) if self.tall else self._transposed_times(y)
+
+    def _times(self, x: Array) -> Array:
+        thin = _total(self.by_rows, x, self.size[0])
+        return thin if self.border is None else thin + self.dense.rmatvec(take(x, self.border))
+
+    def _transposed_times(self, y: Array) -> Array:
+        thin = _total(self.by_columns, y, self.size[1])
+        if self.border is None:
+            return thin
+        return add_at(thin, self.border, self.dense.matvec(y), unique=True)
 
     @property
     def T(self) -> "Planned":
-        return Planned(self.by_columns, self.by_rows, self.pairs, self.normal, not self.tall)
+        return dataclasses.replace(self, tall=not self.tall)
 
     def squared(self) -> "Planned":
         return self.mapped(jnp.square)
@@ -90,41 +117,57 @@ class Planned(Operator):
         return self.mapped(jnp.abs)
 
     def mapped(self, function: Callable[[Array], Array]) -> "Planned":
-        by_rows, by_columns = (sums.mapped(function) for sums in (self.by_rows, self.by_columns))
-        return dataclasses.replace(self, by_rows=by_rows, by_columns=by_columns)
+        return dataclasses.replace(
+            self,
+            by_rows=tuple(part.mapped(function) for part in self.by_rows),
+            by_columns=tuple(part.mapped(function) for part in self.by_columns),
+            dense=None if self.dense is None else Dense(function(self.dense.array)),
+        )
 
     def row_ranges(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         # A huge number stands in for infinity, which a coefficient of zero would turn into NaN.
         huge = float(jnp.finfo(self.dtype).max) ** 0.9
         lower, upper = jnp.maximum(lower, -huge), jnp.minimum(upper, huge)
-        rising = self.by_rows.mapped(lambda a: jnp.maximum(a, 0))
-        falling = self.by_rows.mapped(lambda a: jnp.minimum(a, 0))
+        rising = self.mapped(lambda a: jnp.maximum(a, 0)).matvec
+        falling = self.mapped(lambda a: jnp.minimum(a, 0)).matvec
         return rising(lower) + falling(upper), rising(upper) + falling(lower)
+
+    def for_lanes(self) -> "Planned":
+        if self.dense is None:
+            return self
+        return dataclasses.replace(self, dense=PackedGram.of(self.dense.array))
+
+    def for_accelerators(self) -> "Planned":
+        tables = plan(self.source.pattern, self.source.may_transpose, False)
+        return dataclasses.replace(_laid_out(self.source, tables), tall=self.tall)
+
+
+@record
+class WithPattern:
+    """The (nnz,) values of a pattern: all that it takes to lay the matrix out by another plan."""
+
+    values: Array
+    pattern: Pattern = static()
+    may_transpose: bool = static()
 
 
 @record
 class WithPlan(Operator):
-    """The (nnz,) values of a pattern, and its plan. A solve lays them out once, as `Planned`."""
+    """A matrix and its plan for a CPU. A solve lays it out once, as `Planned`."""
 
-    values: Array
+    source: WithPattern
     plan: Plan
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.plan.by_rows.size, self.plan.by_columns.size
+        return self.source.pattern.shape
 
     @property
     def dtype(self) -> Any:
-        return self.values.dtype
+        return self.source.values.dtype
 
     def prepared(self) -> Planned:
-        # Without the barrier, XLA would evaluate whatever is constant while it compiles, slowly.
-        plan, values = lax.optimization_barrier(self.plan), self.values
-        if plan.distinct is not None:
-            values = add_at(jnp.zeros(plan.count, self.dtype), plan.distinct, values)
-        values = jnp.concatenate([values, jnp.array([1, 0], self.dtype)])
-        sums = (Sums.of(terms, values) for terms in (plan.by_rows, plan.by_columns, plan.pairs))
-        return Planned(next(sums), next(sums), next(sums), plan.normal, plan.normal.transposed)
+        return _laid_out(self.source, self.plan)
 
     def matvec(self, x: Array) -> Array:
         return self.prepared().matvec(x)
@@ -141,6 +184,33 @@ class WithPlan(Operator):
 
     def absolute(self) -> Operator:
         return self.prepared().absolute()
+
+
+def _laid_out(source: WithPattern, tables: Plan) -> Planned:
+    # Without the barrier, XLA would evaluate whatever is constant while it compiles, slowly.
+    tables, values = lax.optimization_barrier(tables), source.values
+    if tables.distinct is not None:
+        values = add_at(jnp.zeros(tables.count, values.dtype), tables.distinct, values)
+    values = jnp.pad(values, (0, 1))
+    by_rows, by_columns, pairs = (
+        tuple(Sums.of(part, values) for part in parts)
+        for parts in (tables.by_rows, tables.by_columns, tables.pairs)
+    )
+    dense = None if tables.border is None else Dense(take(values, tables.border_entries))
+    return Planned(
+        *(by_rows, by_columns, pairs, tables.normal, tables.border, dense),
+        *(source, tables.shape, tables.transposed),
+    )
+
+
+def _total(parts: tuple[Sums, ...], v: Array, size: int) -> Array:
+    """The (size,) vector to which the parts add their bundles."""
+    total = jnp.zeros(size, v.dtype)
+    for part in parts:
+        if part.targets is None:
+            return part.bundles(v)
+        total = add_at(total, part.targets, part.bundles(v), part.unique)
+    return total
 
 
 def _rows(table: Array) -> list[Array]:

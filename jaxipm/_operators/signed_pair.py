@@ -31,7 +31,7 @@ class SignedPair(Operator):
         return self.distinct.dtype
 
     def matvec(self, x: Array) -> Array:
-        return self.distinct.matvec(self._combine(x, self.sign))
+        return self.distinct.matvec(self.combine(x))
 
     def rmatvec(self, y: Array) -> Array:
         return self.expand(self.distinct.rmatvec(y))
@@ -67,6 +67,9 @@ class SignedPair(Operator):
 
     def merge(self, weights: Array) -> Array:
         return self._combine(weights, 1)
+
+    def combine(self, v: Array) -> Array:
+        return self._combine(v, self.sign)
 
     def expand(self, v: Array) -> Array:
         k = self.pairs

@@ -1,13 +1,11 @@
 """Which matrix to factor, and in which order.
 
-Eliminating the columns of A leaves A W A' + R, in which each column joins all its rows. A dense
-column would fill that matrix, so it stays behind as one more unknown, of the opposite sign:
-
-    [[A_sparse W A_sparse' + R,  A_dense sqrt(W)],
-     [sqrt(W) A_dense',          -I             ]]
-
-This is quasi-definite, and so has a factor L D L' in any order. The dense columns go last.
+Eliminating the columns of A leaves the normal matrix A W A' + R, in which each column joins all its
+rows. A dense column would fill that matrix, so the dense columns are set aside as a border, and
+only the others are eliminated first. `_linear/border.py` has the equations.
 """
+
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -18,23 +16,34 @@ from numpy import ndarray
 _LEAST_DENSE = 24
 # Up to this many nodes both orderings are tried. Above it dissection is quicker, and no worse.
 _BOTH_ORDERINGS = 3000
+# A multiply-add in a matrix product costs this share of one by indices.
+_IN_A_PRODUCT = 0.2
+
+# On an accelerator each round costs a dozen kernel launches. So there are only a few, and more
+# only while the block that is left is large. A round must also take a fair share of the nodes.
+_FEW_ROUNDS, _MOST_ROUNDS, _LEAST_SHARE = 4, 40, 0.02
+_TINY_BLOCK, _SMALL_BLOCK = 32, 256
+# The rounds stop before their tables exceed this many multiply-subtracts.
+_MOST_ROUND_OPERATIONS = 2e7
 
 
 def dense_columns(lengths: ndarray, rows: int) -> tuple[ndarray, float]:
-    """The columns that are best kept as unknowns, and a rough count of the operations left."""
+    """The columns that are best set aside, and a rough count of the operations that remain."""
     order = np.argsort(-lengths, kind="stable")
     length = np.append(lengths[order], 0).astype(float)
-    kept = np.arange(length.size, dtype=float)
     pairs = np.cumsum(length[::-1] ** 2 / 2)[::-1]
-    # The longest column left makes a clique. The kept ones fill their rows of the factor.
-    cost = (
-        pairs
-        + length**3 / 6
-        + kept * rows * (kept / 2 + lengths.sum() / max(rows, 1))
-        + kept**3 / 6
-    )
+    # The longest column left makes a clique. The factor has about as many entries as there are
+    # entries of A outside the border.
+    entries = np.cumsum(length[::-1])[::-1]
+    cost = pairs + length**3 / 6 + border_operations(np.arange(length.size), rows, entries)
     best = int(np.argmin(cost[: np.count_nonzero(length >= _LEAST_DENSE) + 1]))
     return np.sort(order[:best]), float(cost[best])
+
+
+def border_operations(columns: Any, rows: int, entries: Any) -> Any:
+    """The work for a border beside a factor with that many entries, in multiply-adds by indices."""
+    k = np.asarray(columns, float)
+    return k * (entries + rows) + _IN_A_PRODUCT * rows * k**2 / 2 + k**3 / 6
 
 
 def neighbours(A: scipy.sparse.csc_array) -> scipy.sparse.csr_array:
@@ -62,6 +71,34 @@ def orderings(graph: scipy.sparse.csr_array) -> list[ndarray]:
     adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
     dissection = np.array(pymetis.nested_dissection(adjacency)[0])
     return [dissection, _minimum_degree(graph)] if size <= _BOTH_ORDERINGS else [dissection]
+
+
+def rounds(graph: scipy.sparse.csr_array) -> tuple[list[ndarray], ndarray]:
+    """Sets of nodes that can each be eliminated at once, and the nodes that are left after them."""
+    nodes, found, operations = np.arange(graph.shape[0]), list[ndarray](), 0.0
+    while len(found) < _MOST_ROUNDS:
+        if nodes.size <= (_TINY_BLOCK if len(found) < _FEW_ROUNDS else _SMALL_BLOCK):
+            break
+        degrees = np.diff(graph.indptr)
+        chosen = _independent_set(graph, degrees)
+        operations += float(np.sum(degrees[chosen].astype(float) ** 2)) / 2
+        if chosen.mean() < _LEAST_SHARE or operations > _MOST_ROUND_OPERATIONS:
+            break
+        found.append(nodes[chosen])
+        # Eliminating a node joins all its neighbours.
+        rest, nodes = graph[~chosen], nodes[~chosen]
+        graph = scipy.sparse.csr_array(rest[:, ~chosen] + neighbours(rest[:, chosen].tocsc()))
+    return found, nodes
+
+
+def _independent_set(graph: scipy.sparse.csr_array, degrees: ndarray) -> ndarray:
+    """A mask of nodes of low degree, no two of which are joined."""
+    chosen, blocked = np.zeros(degrees.size, bool), degrees > 2 * np.median(degrees) + 2
+    for node in np.argsort(degrees, kind="stable").tolist():
+        if not blocked[node]:
+            chosen[node] = True
+            blocked[graph.indices[graph.indptr[node] : graph.indptr[node + 1]]] = True
+    return chosen
 
 
 def _minimum_degree(graph: scipy.sparse.csr_array) -> ndarray:

@@ -14,7 +14,7 @@ from numpy import ndarray
 from jaxipm._base.records import record, static
 from jaxipm._symbolic.segments import ceil_divide, expand, pairs_within, run_lengths, starts
 from jaxipm._symbolic.tree import PANEL, Structure, group_of
-from jaxipm._symbolic.windows import schedule, trip_overhead
+from jaxipm._symbolic.windows import by_levels, schedule, trip_overhead
 
 # Slot 0 always holds zero, and fills up the tables. Slot 1 takes what is to be thrown away.
 ZERO, SPARE = 0, 1
@@ -24,30 +24,33 @@ STRIP = 128  # lines of a panel, in one trip
 
 @record
 class PanelTables:
-    """Lines count from the first panel on, and places likewise. Line 0 is zero and line 1 spare."""
+    """The panels outside the root.
+
+    Lines count from the first panel on, and places likewise. Line 0 is zero and line 1 is spare.
+    """
 
     first_line: Any  # (panels + 1,)
     # A block product takes lines [source, source + PANEL) times the transpose of the lines `facing`
     # the columns of a later panel, and subtracts that from the lines `targets` of that panel.
-    first_update: Any  # (panels + 1,) the trips that lead into each panel
+    first_update: Any  # (panels + 2,) the trips that lead into each panel, and last into the root
     updates: Any  # (trips, 3, PRODUCTS, PANEL) the source, facing and target lines
-    update_panels: Any  # (trips, PRODUCTS) the panel of each source
-    first_strip: Any  # (panels + 1,)
     strips: Any  # (trips, 2) the panel and the first line
     strip_places: Any  # (trips, STRIP) of the rows, or one past the last place
-    lines: int = static()
 
 
 @record
 class FactorTables:
     """Where everything is in the factor, and in which order to compute it."""
 
+    # These three are windows for a CPU, and a tuple of tables from `by_levels` for an accelerator.
     updates: Any  # windows of: slot -= slot * slot / pivot
     forward: Any  # windows of: place -= slot * place
     backward: Any  # likewise
     pivot_of: Any  # (scalar slots,) the slot of the pivot above each
     pivots: Any  # (places,) the slot of each diagonal entry
     panels: PanelTables | None
+    root_lines: Any  # (panels, their places) the line that holds each row of the root, or None
+    root: int = static()  # the size of the dense block
     slots: int = static()
     scalars: int = static()
 
@@ -91,7 +94,7 @@ class Layout:
             np.where(own, (rows - scalars) % PANEL, PANEL + rank),
         )
 
-    def tables(self) -> tuple[FactorTables, float]:
+    def tables(self, on_cpu: bool = True) -> tuple[FactorTables, float]:
         """The tables, and the nanoseconds that a member takes for a factor and two solves."""
         structure, scalars = self.structure, self.structure.scalars
         count, overhead = self.first_row[scalars], trip_overhead(in_lanes=not structure.panels)
@@ -101,42 +104,57 @@ class Layout:
         top = structure.level.max(initial=0) + 1
         level = np.append(structure.level, np.full(structure.size - scalars, top))
         low, high = pairs_within(structure.lengths[:scalars], with_self=True)
-        updates = schedule(
+        # Each is (targets, levels, operands, filler). Adding zero to place 0 changes nothing.
+        updates = (
             self.slot(rows[low], rows[high]),
             level[rows[high]],
             (slots[low], slots[high], self.first_slot[cols[low]]),
             (SPARE, ZERO, ZERO, ZERO),
-            overhead,
         )
-        # Adding zero to place 0 changes nothing.
-        forward = schedule(rows, level[rows], (slots, cols), (0, ZERO, 0), overhead)
-        backward = schedule(cols, top - level[cols], (slots, rows), (0, ZERO, 0), overhead)
+        forward = rows, level[rows], (slots, cols), (0, ZERO, 0)
+        backward = cols, top - level[cols], (slots, rows), (0, ZERO, 0)
+        sweeps: Any
+        if on_cpu:
+            sweeps, times = zip(
+                *(schedule(*v, overhead=overhead) for v in (updates, forward, backward)), strict=True
+            )
+        else:
+            sweeps, times = [by_levels(*v) for v in (updates, forward, backward)], (0, 0, 0)
         places = np.arange(structure.size)
         tables = FactorTables(
-            updates.table,
-            forward.table,
-            backward.table,
+            sweeps[0],
+            sweeps[1],
+            sweeps[2],
             np.append(
                 [ZERO, ZERO], np.repeat(self.first_slot[:-1], structure.lengths[:scalars] + 1)
             ),
             self.slot(places, places),
-            self._panel_tables() if structure.panels else None,
+            self._panel_tables() if structure.panels > structure.root_panels else None,
+            self._root_lines() if structure.root else None,
+            structure.root,
             self.scalar_slots + PANEL * self.lines,
             scalars,
         )
-        return tables, updates.nanoseconds + 2 * (forward.nanoseconds + backward.nanoseconds)
+        return tables, times[0] + 2 * (times[1] + times[2])
+
+    def _root_lines(self) -> ndarray:
+        count = self.structure.root_panels
+        below = np.arange(self.structure.root) - PANEL * np.arange(count)[:, None]
+        return np.where(below >= 0, self.first_line[-count - 1 : -1, None] + below, ZERO)
 
     def _panel_tables(self) -> PanelTables:
-        structure, scalars, panels = self.structure, self.structure.scalars, self.structure.panels
-        skipped, lengths = self.first_row[scalars], structure.lengths[scalars:]
-        rows, panel = structure.rows[skipped:], self.group[skipped:] - scalars
-        line = self.first_line[panel] + PANEL + self.rank[skipped:]
+        structure, scalars = self.structure, self.structure.scalars
+        panels = structure.panels - structure.root_panels
+        skipped, lengths = self.first_row[scalars], structure.lengths[scalars : scalars + panels]
+        own = slice(skipped, self.first_row[scalars + panels])
+        rows, panel = structure.rows[own], self.group[own] - scalars
+        line = self.first_line[panel] + PANEL + self.rank[own]
         stop = self.first_row[scalars + 1 :] - skipped
 
         # A run is the rows of one panel that face the columns of one later panel. Its update has
         # those rows and all below them, in blocks.
         faced = (rows - scalars) // PANEL
-        run_sizes = run_lengths(panel * panels + faced)
+        run_sizes = run_lengths(panel * structure.panels + faced)
         first = starts(run_sizes)[:-1]
         facing = np.full((first.size, PANEL), ZERO)
         facing[expand(run_sizes)[0], (rows - scalars) % PANEL] = line
@@ -144,6 +162,7 @@ class Layout:
         run, block = expand(ceil_divide(stop[panel[first]] - first, PANEL)[by_target])
         run = by_target[run]
         source, target = panel[first[run]], faced[first[run]]
+        stage = np.minimum(target, panels)
         entry = (first[run] + PANEL * block)[:, None] + np.arange(PANEL)
         real = entry < stop[source][:, None]
         entry = np.where(real, entry, 0)
@@ -153,30 +172,25 @@ class Layout:
             facing[run],
             np.where(real, self.first_line[target][:, None] + offset, SPARE),
         )
-        per_panel = np.bincount(target, minlength=panels)
+        per_panel = np.bincount(stage, minlength=panels + 1)
         first_update = starts(ceil_divide(per_panel, PRODUCTS))
-        trip, slot = np.divmod(first_update[target] * PRODUCTS + expand(per_panel)[1], PRODUCTS)
+        trip, slot = np.divmod(first_update[stage] * PRODUCTS + expand(per_panel)[1], PRODUCTS)
         updates = np.empty((max(first_update[-1], 1), 3, PRODUCTS, PANEL), np.int32)
         updates[:] = np.array([ZERO, ZERO, SPARE])[:, None, None]
         updates[trip, :, slot] = np.stack(blocks, axis=1)
-        update_panels = np.zeros((len(updates), PRODUCTS), np.int32)
-        update_panels[trip, slot] = source
 
         # Every panel has a strip, since the solves finish its diagonal block along with one.
         strip_counts = np.maximum(ceil_divide(lengths, STRIP), 1)
         owner, index = expand(strip_counts)
         first_strip = starts(strip_counts)
-        places = np.full(owner.size * STRIP, PANEL * panels)
-        places[first_strip[panel] * STRIP + self.rank[skipped:]] = rows - scalars
+        places = np.full(owner.size * STRIP, PANEL * structure.panels)
+        places[first_strip[panel] * STRIP + self.rank[own]] = rows - scalars
         return PanelTables(
-            self.first_line,
+            self.first_line[: panels + 1],
             first_update,
             updates,
-            update_panels,
-            first_strip,
             np.stack([owner, self.first_line[owner] + PANEL + STRIP * index], axis=1),
             places.reshape(-1, STRIP),
-            self.lines,
         )
 
 

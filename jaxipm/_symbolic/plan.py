@@ -13,8 +13,8 @@ from jaxipm._symbolic import graph
 from jaxipm._symbolic.layout import FactorTables, Layout
 from jaxipm._symbolic.pattern import Pattern
 from jaxipm._symbolic.segments import expand, pairs_within
-from jaxipm._symbolic.tree import Tree, elimination_tree, structure
-from jaxipm._symbolic.windows import bundled
+from jaxipm._symbolic.tree import Tree, elimination_tree, in_rounds, structure
+from jaxipm._symbolic.windows import Bundles, bundled, whole_sums
 
 # The limits of a sparse factor: its entries, and the pairs of entries of A that share a column.
 MOST_ENTRIES, MOST_PAIRS = 100_000_000, 30_000_000
@@ -22,6 +22,8 @@ MOST_ENTRIES, MOST_PAIRS = 100_000_000, 30_000_000
 _PREFERENCE_FOR_COLUMNS = 2.0
 # An ordering with this many times the operations of another is not worth laying out.
 _HOPELESS = 4.0
+# On an accelerator a factor whose dense block would be larger than this runs as it does on a CPU.
+_LARGEST_ROOT = 12_000
 CACHED = 16  # patterns
 
 
@@ -30,45 +32,54 @@ class Survey(NamedTuple):
 
     transposed: bool  # whether the rows of A are eliminated, so that A' plays its part
     matrix: scipy.sparse.csc_array  # A or A'. An entry is 1 + the number of its distinct position.
-    dense: ndarray  # the columns that stay as unknowns
+    border: ndarray  # its dense columns
     pairs: float
     entries: float  # of the factor
     trees: list[tuple[ndarray, scipy.sparse.csc_array, Tree]]  # with their order and lower triangle
+
+    @property
+    def thin(self) -> scipy.sparse.csc_array:
+        """`matrix` with no entries in the columns of the border."""
+        A = self.matrix.copy()
+        A.data[np.isin(expand(np.diff(A.indptr))[0], self.border)] = 0
+        A.eliminate_zeros()
+        return A
 
 
 @record
 class Terms:
     """Sums of coefficient * v[source], in bundles. A coefficient is a product of entries of A."""
 
-    entries: Any  # (factors, bundle, bundles) into the distinct entries followed by 1 and 0
+    entries: Any  # (factors, bundle, bundles) into the distinct entries followed by 0
     sources: Any  # (bundle, bundles)
-    targets: Any  # (bundles,), or None if each bundle is a whole sum
-    size: int = static()
+    targets: Any  # (bundles,), or None if bundle b is all of sum b
+    unique: bool = static()  # whether no two bundles have the same target
 
 
 @record
 class NormalPlan:
-    """The normal matrix of A, or of A' if `transposed`, and its factor."""
+    """The factor of the normal matrix."""
 
-    scaled_by: Any  # (2, bundles) the places whose scales multiply each bundle of `Plan.pairs`
-    node_at: Any  # (places,) a row, m + the index of a dense column, or one past those for none
+    scaled_by: Any  # for each part of `Plan.pairs`: (2, bundles) the places whose scales it takes
+    node_at: Any  # (places,) a row, or m for none
     place_of: Any  # (m,) for each row
-    dense: Any  # the columns that stay as unknowns
-    first_negative: Any  # the first scalar slot that belongs to one of those
     factor: FactorTables
-    transposed: bool = static()
 
 
 @record
 class Plan:
-    """The tables for one pattern."""
+    """The tables for one pattern. Below, A is the matrix or, if `transposed`, its transpose."""
 
     distinct: Any  # (nnz,) the number of each entry's position, or None if no position repeats
-    by_rows: Terms  # A x
-    by_columns: Terms  # A'y
-    pairs: Terms  # from weights to the slots off the diagonal
-    normal: NormalPlan
+    by_rows: tuple[Terms, ...]  # A x, without the border
+    by_columns: tuple[Terms, ...]  # A'y, likewise
+    pairs: tuple[Terms, ...]  # from weights to the slots off the diagonal
+    normal: NormalPlan | None  # None if the normal matrix is diagonal
+    border: Any  # (k,) the dense columns, or None
+    border_entries: Any  # (k, m) their entries, numbered as in `Terms`
     count: int = static()  # of distinct positions
+    shape: tuple[int, int] = static()
+    transposed: bool = static()
 
 
 @functools.lru_cache(CACHED)
@@ -76,47 +87,69 @@ def survey(pattern: Pattern, may_transpose: bool) -> Survey:
     """Choose the side to eliminate, and order the other."""
     rows, cols, _ = _distinct(pattern)
     A = scipy.sparse.csc_array((np.arange(1, rows.size + 1), (rows, cols)), pattern.shape)
-    dense, cost = graph.dense_columns(np.diff(A.indptr), A.shape[0])
+    border, cost = graph.dense_columns(np.diff(A.indptr), A.shape[0])
     transposed = False
     if may_transpose:
         other = graph.dense_columns(np.bincount(rows, minlength=A.shape[0]), A.shape[1])
         if transposed := _PREFERENCE_FOR_COLUMNS * (other[1] + A.shape[1]) < cost + A.shape[0]:
-            A, dense = scipy.sparse.csc_array(A.T), other[0]
-    present = A.astype(bool)
-    thin = present[:, np.setdiff1d(np.arange(A.shape[1]), dense)]
-    lengths = np.diff(thin.indptr).astype(float)
+            A, border = scipy.sparse.csc_array(A.T), other[0]
+    lengths = np.delete(np.diff(A.indptr), border).astype(float)
     pairs = float(lengths @ (lengths - 1)) / 2
-    found = Survey(bool(transposed), A, dense, pairs, lengths.max(initial=0) ** 2 / 2, [])
+    found = Survey(bool(transposed), A, border, pairs, lengths.max(initial=0) ** 2 / 2, [])
+    in_border = border.size * (A.shape[0] + border.size)
     if pairs > MOST_PAIRS:
         return found
-    joined, sizes = graph.neighbours(thin), []
+    joined, sizes = graph.neighbours(found.thin.astype(bool)), []
     for order in graph.orderings(joined):
         lower = scipy.sparse.tril(joined[order][:, order], -1, "csc")
-        if dense.size:
-            lower = scipy.sparse.vstack([lower, present[:, dense][order].T], "csc")
-            lower.resize((lower.shape[0], lower.shape[0]))
-        tree = elimination_tree(lower, MOST_ENTRIES)
+        tree = elimination_tree(lower, MOST_ENTRIES - in_border)
         sizes.append(tree if isinstance(tree, float) else float(tree.lengths.sum()))
         if isinstance(tree, Tree):
-            found.trees.append((np.append(order, order.size + np.arange(dense.size)), lower, tree))
+            found.trees.append((order, lower, tree))
     found.trees.sort(key=lambda option: option[2].operations)
-    return found._replace(entries=min(sizes))
+    return found._replace(entries=min(sizes) + in_border)
 
 
 @functools.lru_cache(CACHED)
-def plan(pattern: Pattern, may_transpose: bool) -> Plan:
-    """Lay out the fastest of the orderings."""
+def plan(pattern: Pattern, may_transpose: bool, on_cpu: bool = True) -> Plan:
+    """All tables, for a CPU or for an accelerator."""
     found = survey(pattern, may_transpose)
-    rows, cols, distinct = _distinct(pattern)
-    node_at, place, layout, factor = _fastest(found)
-    pairs, scaled_by = _pairs(found, place, layout, factor.slots)
-    m, scalars = found.matrix.shape[0], factor.scalars
-    first_negative = layout.first_slot[min(place[m:].min(initial=scalars), scalars)]
-    normal = NormalPlan(
-        scaled_by, node_at, place[:m], found.dense, first_negative, factor, found.transposed
+    thin, border, count = found.thin, found.border, found.matrix.nnz
+    (m, n), rows, cols = thin.shape, thin.indices, expand(np.diff(thin.indptr))[0]
+    entry = thin.data - 1
+
+    def terms(bundles: Bundles, sources: ndarray, *factors: ndarray) -> Terms:
+        # A missing term is zero times the first of its bundle, so that no infinity leaks in.
+        read = np.where(bundles.terms < 0, bundles.terms[:1], bundles.terms)
+        entries = np.stack([np.append(v, count)[bundles.terms] for v in factors])
+        return Terms(entries, np.append(sources, 0)[read], bundles.targets, not on_cpu)
+
+    def grouped(targets: ndarray, size: int | None = None) -> list[Bundles]:
+        return [bundled(targets, size)] if on_cpu else whole_sums(targets, size)
+
+    pairs, normal = tuple[Terms, ...](), None
+    if found.pairs:
+        order, layout, factor = _fastest(found) if on_cpu else _shallowest(found)
+        node_at, place = np.full(layout.structure.size, m), np.empty_like(order)
+        node_at[layout.structure.place], place[order] = order, layout.structure.place
+        a, b = pairs_within(np.diff(thin.indptr), with_self=False)
+        ends = place[np.stack([rows[a], rows[b]])]
+        parts = grouped(layout.slot(ends.max(axis=0), ends.min(axis=0)))
+        pairs = tuple(terms(part, cols[a], entry[a], entry[b]) for part in parts)
+        normal = NormalPlan([ends[:, part.terms[0]] for part in parts], node_at, place, factor)
+    in_border = found.matrix[:, border].toarray().T
+    tables = Plan(
+        _distinct(pattern)[2],
+        tuple(terms(part, cols, entry) for part in grouped(rows, m)),
+        tuple(terms(part, rows, entry) for part in grouped(cols, n)),
+        pairs,
+        normal,
+        border if border.size else None,
+        np.where(in_border > 0, in_border - 1, count) if border.size else None,
+        count,
+        (m, n),
+        found.transposed,
     )
-    products = _product(rows, cols, pattern.shape[0]), _product(cols, rows, pattern.shape[1])
-    tables = Plan(distinct, *products, pairs, normal, rows.size)
     return jax.tree.map(lambda table: np.asarray(table, np.int32), tables)
 
 
@@ -129,48 +162,28 @@ def _distinct(pattern: Pattern) -> tuple[ndarray, ndarray, ndarray | None]:
     return unique // pattern.shape[1], unique % pattern.shape[1], inverse
 
 
-def _fastest(found: Survey) -> tuple[ndarray, ndarray, Layout, FactorTables]:
-    """The node at each place, the place of each node, and the factor in that order."""
+def _fastest(found: Survey) -> tuple[ndarray, Layout, FactorTables]:
+    """The order of the nodes whose factor a CPU runs fastest, and that factor."""
     options = []
     for order, lower, tree in found.trees:
         if tree.operations > _HOPELESS * found.trees[0][2].operations + order.size:
             continue
-        shape = structure(lower, tree)
-        layout = Layout(shape)
+        layout = Layout(structure(lower, tree))
         tables, time = layout.tables()
         options.append((time, order, layout, tables))
-        if shape.panels:
+        if layout.structure.panels:
             break
     # One with panels can only be the last, and its time leaves them out.
-    _, order, layout, tables = min(options, key=lambda v: (v[3].panels is not None, v[0]))
-    node_at, place = np.full(layout.structure.size, order.size), np.empty_like(order)
-    node_at[layout.structure.place], place[order] = order, layout.structure.place
-    return node_at, place, layout, tables
+    return min(options, key=lambda v: (v[2].structure.panels > 0, v[0]))[1:]
 
 
-def _product(targets: ndarray, sources: ndarray, size: int) -> Terms:
-    terms, owners = bundled(targets, size)
-    # A missing term is zero times the first of its bundle, so no infinity leaks in from elsewhere.
-    read = np.append(sources, 0)[np.where(terms < 0, terms[:1], terms)]
-    return Terms(np.where(terms < 0, targets.size + 1, terms)[None], read, owners, size)
-
-
-def _pairs(found: Survey, place: ndarray, layout: Layout, slots: int) -> tuple[Terms, ndarray]:
-    A, dense = found.matrix, found.dense
-    (m, n), lengths = A.shape, np.diff(A.indptr)
-    column, entry, at = expand(lengths)[0], A.data - 1, place[A.indices]
-    kept = np.isin(column, dense)
-    thin = np.flatnonzero(~kept)
-    a, b = (thin[v] for v in pairs_within(np.delete(lengths, dense), with_self=False))
-    # An entry of a dense column stands alone: its partner is 1, and so is the weight at n.
-    alone = np.count_nonzero(kept)
-    factors = np.append(entry[a], entry[kept]), np.append(entry[b], np.full(alone, A.nnz))
-    source = np.append(column[a], np.full(alone, n))
-    ends = (
-        np.append(at[a], at[kept]),
-        np.append(at[b], place[m + np.searchsorted(dense, column[kept])]),
-    )
-    terms, targets = bundled(layout.slot(np.maximum(*ends), np.minimum(*ends)))
-    entries = [np.where(terms < 0, A.nnz + 1, v[terms]) for v in factors]
-    read = source[np.where(terms < 0, terms[:1], terms)]
-    return Terms(np.stack(entries), read, targets, slots), np.stack([v[terms[0]] for v in ends])
+def _shallowest(found: Survey) -> tuple[ndarray, Layout, FactorTables]:
+    """Likewise for an accelerator: a few wide rounds, and then one dense block."""
+    joined = graph.neighbours(found.thin.astype(bool))
+    rounds, root = graph.rounds(joined)
+    if root.size > _LARGEST_ROOT:
+        return _fastest(found)
+    order = np.concatenate([*rounds, root])
+    lower = scipy.sparse.tril(joined[order][:, order], -1, "csc")
+    layout = Layout(in_rounds(lower, [own.size for own in rounds]))
+    return order, layout, layout.tables(on_cpu=False)[0]

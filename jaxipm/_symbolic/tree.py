@@ -2,6 +2,7 @@
 
 A column's rows are its own and those of its children, and its parent is the first of them. Short
 columns, at the bottom of the tree, are factored entry by entry. The rest are grouped into panels.
+The last panels, where the factor is nearly full, are the root, which is factored as a dense block.
 """
 
 from itertools import chain
@@ -16,6 +17,9 @@ PANEL = 32  # columns in a panel
 _LONGEST_SCALAR = 20
 # A factor of fewer operations has no panels, and so runs with a batch as its vector axis.
 _MOST_WITHOUT_PANELS = 400_000
+# A column joins the root if it has entries in this share of the root's rows. A smaller root than
+# this does not earn back the time to compile its factor.
+_ROOT_DENSITY, _LEAST_ROOT = 0.5, 256
 
 
 class Structure(NamedTuple):
@@ -25,6 +29,7 @@ class Structure(NamedTuple):
     level: ndarray  # (scalars,) the height of each column in the tree
     lengths: ndarray  # (scalars + panels,) the number of rows below each column or panel
     rows: ndarray  # the places of those rows, rising within each column or panel
+    root: int = 0  # the number of nodes in the dense block, which fill the last panels
 
     @property
     def scalars(self) -> int:
@@ -35,6 +40,11 @@ class Structure(NamedTuple):
     def panels(self) -> int:
         """The number of panels."""
         return self.lengths.size - self.scalars
+
+    @property
+    def root_panels(self) -> int:
+        """How many of the panels belong to the root."""
+        return -(-self.root // PANEL)
 
     @property
     def size(self) -> int:
@@ -84,14 +94,52 @@ def structure(lower: scipy.sparse.csc_array, tree: Tree) -> Structure:
         for j, above in enumerate(tree.parent):
             if on_top[j] and above >= 0:
                 on_top[above] = True
-    bottom = np.flatnonzero(np.logical_not(on_top))
-    panels = _panels(np.flatnonzero(on_top).tolist(), tree.parent)
-    place = np.empty(len(on_top), np.int64)
+    bottom, root = np.flatnonzero(np.logical_not(on_top)), _root(tree, on_top)
+    middle = np.setdiff1d(np.flatnonzero(on_top), root)
+    parent = np.where(np.isin(tree.parent, root), -1, tree.parent).tolist()
+    level = np.array(tree.level, np.int64)[bottom]
+    return _structure(lower, bottom, level, _panels(middle.tolist(), parent), root)
+
+
+def in_rounds(lower: scipy.sparse.csc_array, sizes: list[int]) -> Structure:
+    """The structure in which rounds of these sizes come first, and all the rest is the root."""
+    bottom, root = np.split(np.arange(lower.shape[0]), [sum(sizes)])
+    return _structure(lower, bottom, np.repeat(np.arange(len(sizes)), sizes), [], root)
+
+
+def _structure(
+    lower: scipy.sparse.csc_array,
+    bottom: ndarray,
+    level: ndarray,
+    panels: list[list[int]],
+    root: ndarray,
+) -> Structure:
+    place, first_of_root = np.empty(lower.shape[0], np.int64), bottom.size + PANEL * len(panels)
     place[bottom] = np.arange(bottom.size)
     for index, nodes in enumerate(panels):
         place[nodes] = bottom.size + PANEL * index + np.arange(len(nodes))
-    level = np.array(tree.level, np.int64)[bottom]
-    return Structure(place, level, *_rows(lower, place, bottom.size, len(panels)))
+    place[root] = first_of_root + np.arange(root.size)
+    lengths, rows = _rows(lower, place, bottom.size, len(panels))
+    end = first_of_root + root.size
+    full = [np.arange(first + PANEL, end) for first in range(first_of_root, end, PANEL)]
+    lengths = np.append(lengths, np.array([v.size for v in full], np.int64))
+    return Structure(place, level, lengths, np.concatenate([rows, *full]), root.size)
+
+
+def _root(tree: Tree, on_top: list[bool]) -> ndarray:
+    """The longest column with its ancestors, and then each child that is long enough."""
+    inside, size = [False] * len(on_top), 0
+    node = int(tree.lengths.argmax()) if any(on_top) else -1
+    while node >= 0:
+        inside[node], size, node = True, size + 1, tree.parent[node]
+    # Where the path is far longer than its columns, as in a band, the block would be mostly zero.
+    if size < _LEAST_ROOT or tree.lengths.max() < _ROOT_DENSITY * size:
+        return np.zeros(0, np.int64)
+    for node in np.flatnonzero(tree.lengths >= _ROOT_DENSITY * size)[::-1].tolist():
+        if not inside[node] and inside[tree.parent[node]]:
+            inside[node] = tree.lengths[node] >= _ROOT_DENSITY * size
+            size += inside[node]
+    return np.flatnonzero(inside)
 
 
 def group_of(places: ndarray, scalars: int) -> ndarray:
@@ -131,10 +179,13 @@ def _panels(nodes: list[int], parent: list[int]) -> list[list[int]]:
 def _rows(
     lower: scipy.sparse.csc_array, place: ndarray, scalars: int, panels: int
 ) -> tuple[ndarray, ndarray]:
+    """The rows below the scalar columns and below those panels that are outside the root."""
     entries, groups = lower.tocoo(), scalars + panels
-    size = scalars + PANEL * panels
-    where = place[entries.row], group_of(place[entries.col], scalars)
-    own = scipy.sparse.csc_array((np.ones(entries.nnz, bool), where), (size, groups))
+    # The places are in another order than the nodes, but an ancestor always comes later.
+    rows_at, owners = place[entries.row], group_of(place[entries.col], scalars)
+    where = rows_at[owners < groups], owners[owners < groups]
+    shape = int(place.max(initial=0)) + 1, groups
+    own = scipy.sparse.csc_array((np.ones(where[0].size, bool), where), shape)
     pointers, indices = own.indptr.tolist(), own.indices.tolist()
     inherited: dict[int, set[int]] = {}
     found = []

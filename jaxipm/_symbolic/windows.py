@@ -2,12 +2,15 @@
 
 Terms with one target are added up in bundles, since a scatter costs more than a gather. A window
 is a fixed number of bundles that do not depend on each other, and is one trip of the loop.
+
+On an accelerator the launch of a kernel costs more than its work, and a scatter with colliding
+targets adds in an order that varies from run to run. There each bundle is a whole sum, and a table
+holds all the sums of one level that are of similar length.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from numpy import ndarray
 
@@ -18,12 +21,12 @@ from jaxipm._xla.versions import fuses_loops
 GATHER, _SCATTER = 0.14, 0.3
 _BUNDLES = (1, 2, 3, 4)
 _WINDOWS = tuple(2**k for k in range(1, 14))
+# On an accelerator one more table costs as much as this many terms of padding.
+_TABLE_COST = 2000
 
 
 def trip_overhead(in_lanes: bool) -> float:
-    """Nanoseconds per member for a trip of a loop, on the machine that will most likely run it."""
-    if jax.default_backend() != "cpu":
-        return 100.0
+    """Nanoseconds per member for a trip of a loop, on a CPU."""
     if fuses_loops():
         return 1.0 if in_lanes else 4.0
     return 15.0 if in_lanes else 150.0
@@ -41,6 +44,7 @@ def schedule(
     levels: ndarray,
     operands: Sequence[ndarray],
     filler: Sequence[int],
+    *,
     overhead: float,
 ) -> Windows:
     """Lay out terms so that those of one level come after all those of the levels below.
@@ -104,3 +108,54 @@ def bundled(targets: ndarray, size: int | None = None) -> Bundles:
     terms = np.full((bundle, first[-1]), -1, np.int32)
     terms[rank % bundle, first[run] + rank // bundle] = order
     return Bundles(terms, targets[terms[0]].astype(np.int32))
+
+
+def whole_sums(targets: ndarray, size: int | None = None) -> list[Bundles]:
+    """Group terms so that no two bundles share a target, in as many tables as pays."""
+    order = np.argsort(targets, kind="stable")
+    counts = run_lengths(targets[order])
+    (run, rank), owners = expand(counts), targets[order][starts(counts)[:-1]]
+    limits, found = _length_classes(counts), []
+    if size is not None and len(limits) <= 1 and size <= 2 * counts.size + _TABLE_COST:
+        terms = np.full((counts.max(initial=1), size), -1, np.int32)
+        terms[rank, targets[order]] = order
+        return [Bundles(terms, None)]
+    classes = np.searchsorted(limits, counts)
+    for index, longest in enumerate(limits):
+        own = classes == index
+        terms, inside = np.full((longest, own.sum()), -1, np.int32), own[run]
+        terms[rank[inside], (np.cumsum(own) - 1)[run[inside]]] = order[inside]
+        found.append(Bundles(terms, owners[own].astype(np.int32)))
+    return found
+
+
+def by_levels(
+    targets: ndarray, levels: ndarray, operands: Sequence[ndarray], filler: Sequence[int]
+) -> tuple[tuple[ndarray, ndarray], ...]:
+    """`schedule` for an accelerator: the targets, and (operands, terms, targets) tables."""
+    tables = []
+    for level in np.unique(levels):
+        own = np.flatnonzero(levels == level)
+        for terms, owners in whole_sums(targets[own]):
+            assert owners is not None
+            parts = zip(operands, filler[1:], strict=True)
+            tables.append(
+                (owners, np.stack([np.where(terms < 0, v, at[own[terms]]) for at, v in parts]))
+            )
+    return tuple(tables)
+
+
+def _length_classes(counts: ndarray) -> list[int]:
+    """The rising lengths to pad sums to, for the least padding and the fewest tables."""
+    lengths, how_many = np.unique(counts, return_counts=True)
+    before = starts(how_many)
+    # The best classes for the k shortest lengths, by dynamic programming.
+    cost, previous = np.zeros(lengths.size + 1), [0]
+    for k, length in enumerate(lengths, 1):
+        options = cost[:k] + _TABLE_COST + length * (before[k] - before[:k])
+        cost[k] = options.min()
+        previous.append(int(options.argmin()))
+    found, k = list[int](), lengths.size
+    while k:
+        found, k = [int(lengths[k - 1]), *found], previous[k]
+    return found

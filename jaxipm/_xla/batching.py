@@ -55,6 +55,7 @@ class _Call(NamedTuple):
 
     function: Callable[..., list[Array]]
     for_lanes: Callable[..., list[Array]]
+    for_accelerators: Callable[..., list[Array]]
     outputs: tuple[jax.ShapeDtypeStruct, ...]  # for one member
     lanes: int
     x64: bool
@@ -62,25 +63,30 @@ class _Call(NamedTuple):
 
 
 def chunked(
-    function: Callable[..., T], lanes: int = 1, for_lanes: Callable[..., T] | None = None
+    function: Callable[..., T],
+    lanes: int = 1,
+    for_lanes: Callable[..., T] | None = None,
+    for_accelerators: Callable[..., T] | None = None,
 ) -> Callable[..., T]:
     """Give `function` a batching rule that runs up to `lanes` members at a time on a CPU.
 
     `function` takes pytrees, closes over no tracer, has no effects, and is never differentiated.
     `for_lanes` is an equivalent for such chunks, in case `function` calls LAPACK: two batched
-    LAPACK calls at once can deadlock XLA's threads.
+    LAPACK calls at once can deadlock XLA's threads. `for_accelerators` is an equivalent for a GPU
+    or TPU, which is traced only if the program is lowered for one.
     """
 
     def wrapped(*args: Any) -> T:
         leaves, tree = jax.tree.flatten(args)
         leaves = [jnp.asarray(leaf) for leaf in leaves]
-        plain, other = (Bound(_of_leaves, (f, tree)) for f in (function, for_lanes or function))
+        plain, laned, accelerated = (
+            Bound(_of_leaves, (f or function, tree)) for f in (None, for_lanes, for_accelerators)
+        )
         shapes, out_tree = jax.tree.flatten(
             _traced.eval_shape(function, tree, *map(_plain_type, leaves))
         )
-        out = _batch.bind(
-            *leaves, call=_Call(plain, other, tuple(shapes), lanes, jax.enable_x64.value)
-        )
+        call = _Call(plain, laned, accelerated, tuple(shapes), lanes, jax.enable_x64.value)
+        out = _batch.bind(*leaves, call=call)
         # Inside the user's shard_map, the results differ between devices if any input does.
         varying = tuple({axis for leaf in leaves for axis in varying_axes(leaf)})
         return jax.tree.unflatten(
@@ -151,7 +157,7 @@ def _expand(*leaves: Array, call: _Call, on_cpu: bool) -> list[Array]:
 def _on_device(call: _Call, on_cpu: bool, *leaves: Array) -> list[Array]:
     if on_cpu and call.levels:
         return _in_chunks(call, *leaves)
-    batched = call.function
+    batched = call.function if on_cpu else call.for_accelerators
     for level in reversed(call.levels):
         batched = jax.vmap(batched, tuple(0 if flag else None for flag in level.mapped))
     return batched(*leaves)

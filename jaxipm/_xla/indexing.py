@@ -12,9 +12,9 @@ def take(array: Array, indices: Any) -> Array:
     return array.at[indices].get(**UNCHECKED)
 
 
-def add_at(array: Array, indices: Any, values: Array) -> Array:
-    """`array` with each of `values` added at its index."""
-    return array.at[indices].add(values, **UNCHECKED)
+def add_at(array: Array, indices: Any, values: Array, unique: bool = False) -> Array:
+    """`array` with each of `values` added at its index. `unique` promises that none repeats."""
+    return array.at[indices].add(values, unique_indices=unique, **UNCHECKED)
 
 
 def item(array: Array, index: Any, axis: int = 0) -> Array:

@@ -56,10 +56,10 @@ def reduce_all(
     ]
 
 
-def largest(v: Array) -> Array:
-    """The infinity norm, or NaN if an entry is NaN or infinite."""
-    poison, top = reduce_all(v.dtype, [[0 * v]], [[jnp.abs(v)]])
-    return top + poison
+def largest(*vectors: Array) -> Array:
+    """The infinity norm of all these vectors, or NaN if an entry is NaN or infinite."""
+    zero, top = reduce_all(vectors[0].dtype, [[0 * v for v in vectors]], [map(jnp.abs, vectors)])
+    return top + zero
 
 
 def inline_reduce(terms: Array, first: Array, operation: Callable) -> Array:
