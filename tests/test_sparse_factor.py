@@ -183,7 +183,7 @@ def test_problems_with_different_patterns_still_stack():
 def test_the_zeros_of_a_dense_argument_may_be_filled_in():
     lp = LP.standard(GRID, SUPPLIES, 1 + RANDOM.random(60))
     filled = jax.tree.map(lambda v: v.at[-1, 0].set(-1).at[1, 0].set(0) if v.ndim == 2 else v, lp)
-    solve = jax.jit(lambda lp: jaxipm.solve(lp, linear_solver=SparseCholesky()))
+    solve = jax.jit(lambda lp: jaxipm.solve(lp, linear_solver=SparseCholesky(), tol=1e-10))
     for each in (lp, filled):
         assert_optimal(each, solve(each))
     solution, gradient = solve(lp), jax.grad(lambda lp: solve(lp).objective)(lp)

@@ -49,6 +49,11 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def plus(tree: T, factor: Array, other: T) -> T:
+    """`tree + factor * other` over two pytrees."""
+    return jax.tree.map(lambda a, b: a + factor * b, tree, other)
+
+
 def larger(a: Any, b: Any) -> Array:
     """`maximum` in a quarter of the instructions, since it may drop a NaN in `a`."""
     return jnp.where(a > b, a, b)

@@ -12,11 +12,11 @@ from jaxipm._ipm import tuning
 from jaxipm._ipm.iterate import Iterate
 from jaxipm._ipm.limits import Pair
 from jaxipm._ipm.problem import Problem
-from jaxipm._linear.refinement import Effort, refine
+from jaxipm._linear.least_squares import Effort, least_squares
 from jaxipm._xla.reductions import reduce_all
 
 # Sharpening stops early if a few rounds do not lower its residual by a tenth.
-_EFFORT = Effort(rounds=100, gain=0.9, patience=10, nearly=0.0)
+_EFFORT = Effort(rounds=100, gain=0.9, patience=10)
 
 
 def candidates(problem: Problem, point: Iterate, tol: Array) -> Pair:
@@ -68,7 +68,7 @@ def sharpened(problem: Problem, d: Array, y: Array) -> Pair:
         g = d * A.rmatvec(weights[0] * residual[0]), y * A.matvec(weights[1] * residual[1])
         return (d * g[0], y * g[1]), squared_norm(g)
 
-    return refine(
+    return least_squares(
         (d, y),
         (-weights[0] * Ad, -weights[1] * Aty),
         descend,

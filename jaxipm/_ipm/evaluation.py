@@ -42,6 +42,7 @@ class Evaluation(NamedTuple):
     objective: Array  # less its offset
     x_size: Array  # the largest entry of x in equilibrated units, or its scale if that is larger
     y_size: Array  # likewise
+    is_rounding: Array  # whether the residual that regularisation damps is mere rounding
     level: Array  # of the regularisation
     least_mu: Array  # for the long-step method: mu at the start, times |residual| / |first one|
 
@@ -67,7 +68,9 @@ def evaluate(problem: Problem, point: Iterate, in_loop: bool = False) -> Evaluat
     noise = tuning.NOISE * epsilon(x.dtype)
     distances, relative_distances = smoothing.distances_from_goal(problem, point)
 
-    products, objective, unpaired, excess, x_size, y_size, primal, dual, off_centre = reduce_all(
+    violation = jnp.abs(Ax - rows.clip(Ax))
+    damped = violation * rows.per_unit if problem.A.tall else jnp.abs(r.dual) * columns.unit
+    products, objective, unpaired, excess, *maxima = reduce_all(
         x.dtype,
         sums=[
             [t * z],
@@ -78,12 +81,14 @@ def evaluate(problem: Problem, point: Iterate, in_loop: bool = False) -> Evaluat
         maxima=[
             [jnp.abs(x) * columns.per_unit],
             [jnp.abs(y) * rows.unit],
-            [(jnp.abs(Ax - rows.clip(Ax)) - noise * problem.primal_scale * rows.unit) * per_primal],
+            [(violation - noise * problem.primal_scale * rows.unit) * per_primal],
             [(jnp.abs(r.dual) - noise * problem.dual_scale * columns.per_unit) * per_dual],
             relative_distances,
+            [damped],
         ],
         often=in_loop,
     )
+    x_size, y_size, primal, dual, off_centre, damped = maxima
     # The duality gap is the sum of the products, plus each residual times its partner.
     gap = (products + unpaired) / problem.gap_divisor(objective)
     mu = products * problem.per_count
@@ -97,6 +102,7 @@ def evaluate(problem: Problem, point: Iterate, in_loop: bool = False) -> Evaluat
         objective=objective,
         x_size=larger(x_size, problem.primal_scale),
         y_size=larger(y_size, problem.dual_scale),
+        is_rounding=damped < noise * (x_size if problem.A.tall else y_size),
         level=jnp.ones_like(mu),
         least_mu=jnp.zeros_like(mu),
     )

@@ -21,7 +21,7 @@ rounding spoil the equation that is kept, and too much leaves a residual in the 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import epsilon, larger, smaller
+from jaxipm._base.numerics import by_precision, epsilon, larger, smaller
 from jaxipm._ipm import tuning
 from jaxipm._ipm.evaluation import Evaluation
 from jaxipm._ipm.limits import Pair
@@ -48,7 +48,8 @@ def regularised(problem: Problem, now: Evaluation, P: Array, R: Array, exact: bo
             now.level * problem.regularisation * y_scale / x_size,
             now.level * mu / tuning.REACH**2,
             mu / tuning.REACH**2,
-            eps * mu / y_size**2 + problem.kept_regularisation * x_scale / y_scale,
+            (eps if exact else tuning.KEPT) * mu / y_size**2
+            + problem.kept_regularisation * x_scale / y_scale,
         )
     )
     is_free = P == 0 if exact else P * (x_size * x_unit) ** 2 < weakest
@@ -66,8 +67,10 @@ def next_level(
     noisy = left > tuning.NOISY * _kept_error(problem, old, tol)
     length, error = lengths[damped], new.errors[damped]
     expected = larger((1 - tuning.STIFF * length) * old.errors[damped], tol)
-    stiff = (length > tuning.STIFF_LENGTH) & (error > expected)
-    higher = smaller(old.level * tuning.LEVEL_FACTOR, tuning.MOST_LEVEL)
+    # Near an optimum with large values, rounding alone can keep the residual above the tolerance.
+    rounding = new.is_rounding & (new.errors[1 - damped] ** 2 < tuning.NEAR * tol)
+    stiff = (length > tuning.STIFF_LENGTH) & (error > expected) & ~rounding
+    higher = smaller(old.level * tuning.LEVEL_FACTOR, by_precision(tol.dtype, *tuning.MOST_LEVEL))
     lower = larger(old.level * (1 / tuning.LEVEL_FACTOR), tuning.LEAST_LEVEL)
     return jnp.where(noisy & (~stiff | (left > error)), higher, jnp.where(stiff, lower, old.level))
 

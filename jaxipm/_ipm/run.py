@@ -87,7 +87,7 @@ def begin(settings: Settings, problem: Problem, inputs: Inputs) -> Run:
     zero = jnp.zeros((), x.dtype)
     watch, length = Watch.new(jnp.int32(ENDED), zero), settings.history_length
     steps = Steps(
-        Evaluation(point, y, Residuals(y, t, x), watch.lowest, *[zero] * 7),
+        Evaluation(point, y, Residuals(y, t, x), watch.lowest, *[zero] * 5, zero > 0, zero, zero),
         watch,
         taken=jnp.int32(0),
         inner_count=jnp.int32(0),

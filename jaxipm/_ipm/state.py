@@ -64,6 +64,7 @@ def as_evaluation(problem: Problem, state: State, long_step: bool) -> Evaluation
         objective=objective,
         x_size=x_size,
         y_size=y_size,
+        is_rounding=jnp.array(False),
         level=jnp.ones_like(mu) if long_step else jnp.exp(state.memory),
         least_mu=state.memory if long_step else jnp.zeros_like(mu),
     )

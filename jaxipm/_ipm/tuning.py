@@ -37,8 +37,11 @@ NEAR_GOAL = 100.0
 REGULARISATION = (3e-6, 1e-13)
 # A free variable may grow by this factor in one step, counting from this share of its scale.
 REACH, LEAST_REACH = 10.0, 0.1
+# The side that is kept gets this share of a bound's weight. Without it, dependent rows that
+# contradict each other by a rounding error would send y far out in the first step.
+KEPT = 3e-3
 # The level changes by this factor at a time, and within this range.
-LEVEL_FACTOR, LEAST_LEVEL, MOST_LEVEL = 30.0, 1e-8, 1e6
+LEVEL_FACTOR, LEAST_LEVEL, MOST_LEVEL = 30.0, 1e-8, (1e6, 1e12)
 # The level rises if a linear solve leaves this share of the residual that it should remove.
 NOISY = 0.3
 # The level falls if a step of at least this length removes less than this share of the residual

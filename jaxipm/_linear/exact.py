@@ -16,12 +16,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import by_precision, divide, epsilon, inner, larger
-from jaxipm._linear.refinement import Effort, refine
+from jaxipm._linear.least_squares import Effort, least_squares
 from jaxipm._linear.system import LinearSolver, NewtonSystem, Pair, refined_inverse
 from jaxipm._xla.reductions import reduce_all
 
 # The residual of least squares never rises, so every round must lower it.
-_EFFORT = Effort(rounds=200, gain=1.0, patience=10, nearly=0.0)
+_EFFORT = Effort(rounds=200, gain=1.0, patience=10)
 # Singular values below this many epsilons count as zero.
 _RANK = 30.0
 # The rounds aim at this relative residual in float32 and float64. Up to 10 times it is accepted.
@@ -97,7 +97,7 @@ class ExactSolver(NamedTuple):
         # Only an equation with a zero on the diagonal can contradict the others.
         singular = jnp.where(system.P == 0, rhs[0], 0), jnp.where(system.R == 0, rhs[1], 0)
         size, conflicting = (jnp.sqrt(dot(v, weighted(v))) for v in (rhs, singular))
-        (dx, dy), error, stationary = refine(
+        (dx, dy), error, stationary = least_squares(
             (jnp.zeros_like(f), jnp.zeros_like(g)),
             rhs,
             descend,
@@ -110,9 +110,9 @@ class ExactSolver(NamedTuple):
         # The rounding of the product with the eliminated side adds a little to that conflict.
         long, weight = (dy, weights[1]) if system.A.tall else (dx, weights[0])
         conflicting += noise * jnp.sqrt(inner(long, divide(long, weight)))
-        least_squares = stationary & ((error - _ACCEPTED) * tol * size <= 1.01 * conflicting)
+        least = stationary & ((error - _ACCEPTED) * tol * size <= 1.01 * conflicting)
         return Exact(
-            (top * dx, top * dy), consistent, (consistent | least_squares) & jnp.isfinite(total)
+            (top * dx, top * dy), consistent, (consistent | least) & jnp.isfinite(total)
         )
 
 

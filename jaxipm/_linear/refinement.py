@@ -1,4 +1,10 @@
-"""Iterative refinement by conjugate gradients. Steps, polishing and derivatives all use it."""
+"""Iterative refinement around a factor, by the method of conjugate residuals, Orthomin(1).
+
+Rounding spoils a factor in the directions in which its matrix is nearly singular, and each round
+mends about one of them. A round minimises the residual, relative to what each equation allows.
+Conjugate gradients would minimise the error instead. On a degenerate problem they then spend their
+rounds on directions whose residual does not matter, and raise the residuals that do.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,97 +13,79 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import divide, select
+from jaxipm._base.numerics import divide, plus, select
 from jaxipm._xla.control import any_member
 from jaxipm._xla.packing import while_loop
+from jaxipm._xla.reductions import largest, reduce_all
 
+Vectors = list[Array]
 
-class Effort(NamedTuple):
-    """When to give up."""
-
-    rounds: int  # in all
-    gain: float  # A round gains if it leaves less than this share of the least error so far.
-    patience: int  # rounds in a row that do not gain
-    nearly: float  # Below this error the cause is more likely rounding, and every round must gain.
-
-
-# The residual of conjugate gradients may rise before it falls. A step can do without the last
-# digits, since the next step sees what it left.
-FOR_A_STEP = Effort(rounds=24, gain=0.9, patience=6, nearly=10.0)
-
-
-class Refined(NamedTuple):
-    """The best solution that the rounds came across."""
-
-    solution: Any
-    error: Array  # at most 1 if it is accurate enough
-    stationary: Array  # whether the rounds ended because `descend` found no way down
+# A step can do without the last digits, since the next step sees what it left.
+_MOST_ROUNDS = 24
+# Refinement ends when this many rounds together have not cut the squared residual to this share.
+_PATIENCE, _GAIN = 4, 0.7
+# Below this error the cause is more likely rounding, and every single round must gain.
+_NEARLY = 10.0
 
 
 class _Round(NamedTuple):
     solution: Any
-    residual: Any
+    residual: Vectors
     search: Any
-    slope: Array
-    best: Any
-    least_error: Array
+    image: Vectors  # K times `search`
+    error: Array  # the largest entry of the residual
+    mark: Array  # the squared residual after the last round that gained
     patience: Array  # 0 once this member of a batch has ended
     rounds: Array
 
 
 def refine(
     solution: Any,
-    residual: Any,
-    descend: Callable[[Any], tuple[Any, Array]],
-    product: Callable[[Any], Any],
-    curvature: Callable[[Any, Any], Array],
-    error: Callable[[Any], Array],
-    effort: Effort = FOR_A_STEP,
-    residual_of: Callable[[Any], Any] | None = None,
-) -> Refined:
-    """Improve the `solution` of K u = b, whose `residual` is b - K u, until its error is at most 1.
-
-    The functions define the quadratic that is minimised.
+    residual_of: Callable[[Any], Vectors],
+    correction: Callable[[Vectors], Any],
+    product: Callable[[Any], Vectors],
+) -> tuple[Any, Array]:
+    """Improve the `solution` of K u = b until no entry of b - K u exceeds 1.
 
     Args:
-        solution, residual: pytrees of vectors.
-        descend: from a residual to the preconditioned gradient, and its product with the gradient.
-        product: from p to K p.
-        curvature: from p and K p to the second derivative of the quadratic along p.
-        error: from a residual to its size over the size that is allowed.
-        effort: when to give up.
-        residual_of: from u to b - K u. By default the residual is updated along with u, which
-            saves a product and lets it fall below the rounding error of computing it.
+        solution: a pytree of vectors.
+        residual_of: from u to b - K u.
+        correction: from a residual r to a rough solution of K u = r.
+        product: from u to K u.
+
+    Returns:
+        The solution, and the largest entry of its residual.
     """
 
+    def dots(*pairs: tuple[Vectors, Vectors]) -> list[Array]:
+        return reduce_all(error.dtype, sums=[map(jnp.multiply, a, b) for a, b in pairs])
+
     def one_round(old: _Round) -> _Round:
-        gradient, slope = descend(old.residual)
-        search = _plus(gradient, divide(slope, old.slope), old.search)
-        image = product(search)
-        length = divide(slope, curvature(search, image))
-        solution = _plus(old.solution, length, search)
-        residual = residual_of(solution) if residual_of else _plus(old.residual, -length, image)
+        # The images of successive search directions are orthogonal.
+        direction = correction(old.residual)
+        image = product(direction)
+        share = -divide(*dots((image, old.image), (old.image, old.image)))
+        search, image = plus((direction, image), share, (old.search, old.image))
+        r = old.residual
+        slope, curvature, before = dots((r, image), (image, image), (r, r))
+        solution = plus(old.solution, divide(slope, curvature), search)
+        r = residual_of(solution)
+        after, error = reduce_all(before.dtype, [[v**2 for v in r]], [map(jnp.abs, r)])
 
-        going, now = old.patience > 0, error(residual)
-        gains = going & (now < effort.gain * old.least_error)
-        best, least = select(gains, (solution, now), (old.best, old.least_error))
-        patience = jnp.where(least > effort.nearly, old.patience - 1, 0)
-        patience = jnp.where(gains, effort.patience, patience)
-        patience = jnp.where(going & (least > 1) & (slope != 0), patience, 0)
-        slope = jnp.where(going, slope, old.slope)
-        return _Round(solution, residual, search, slope, best, least, patience, old.rounds + 1)
+        better = (old.patience > 0) & (after < before)
+        mark = jnp.where(old.rounds > 0, old.mark, before)
+        gains = after < _GAIN * mark
+        patience = jnp.where(gains, _PATIENCE, jnp.where(error > _NEARLY, old.patience - 1, 0))
+        solution, error = select(better, (solution, error), (old.solution, old.error))
+        mark, patience = jnp.where(gains, after, mark), jnp.where(better & (error > 1), patience, 0)
+        return _Round(solution, r, search, image, error, mark, patience, old.rounds + 1)
 
-    first, zeros = error(residual), jax.tree.map(jnp.zeros_like, solution)
-    patience = jnp.where(first > 1, jnp.int32(effort.patience), 0)
+    residual = residual_of(solution)
+    error, zeros = largest(*residual), jax.tree.map(jnp.zeros_like, (solution, residual))
+    patience = jnp.where(error > 1, jnp.int32(_PATIENCE), 0)
     last = while_loop(
-        lambda now: any_member(now.patience > 0) & (now.rounds < effort.rounds),
+        lambda now: any_member(now.patience > 0) & (now.rounds < _MOST_ROUNDS),
         one_round,
-        _Round(
-            solution, residual, zeros, jnp.ones_like(first), solution, first, patience, jnp.int32(0)
-        ),
+        _Round(solution, residual, *zeros, error, jnp.zeros_like(error), patience, jnp.int32(0)),
     )
-    return Refined(last.best, last.least_error, last.slope == 0)
-
-
-def _plus(tree: Any, factor: Array, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: a + factor * b, tree, other)
+    return last.solution, last.error

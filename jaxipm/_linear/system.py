@@ -8,7 +8,6 @@ P and R are diagonal. An infinite entry holds its unknown at zero and drops its 
 
 import abc
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import epsilon, finite_or_zero, inner
+from jaxipm._base.numerics import epsilon, finite_or_zero
 from jaxipm._base.records import record, static
-from jaxipm._linear.refinement import Refined, refine
+from jaxipm._linear.refinement import refine
 from jaxipm._operators.base import Operator
 from jaxipm._xla.reductions import largest
 
@@ -165,7 +164,7 @@ class LinearSolver(abc.ABC):
             if rough:
                 return Answer(found, found, jnp.int32(0))
             allowed = {k: accuracy[:2][k] for k in self._inexact_equations(system)}
-            found, left, _ = _refined(system, inverse, (f, g), found, allowed)
+            found, left = _refined(system, inverse, (f, g), found, allowed)
             return Answer(found, found, jnp.int32(0), left)
 
         return solve
@@ -199,43 +198,26 @@ def refined_inverse(
         first = inverse(f, g)
         rounding = {k: epsilon(f.dtype) * v * largest(v * first[k]) for k, v in units.items()}
         allowed = {k: jnp.where(v > 0, v, 1) for k, v in rounding.items()}
-        return _refined(system, inverse, (f, g), first, allowed).solution
+        return _refined(system, inverse, (f, g), first, allowed)[0]
 
     return solve
 
 
 def _refined(
     system: NewtonSystem, inverse: Callable, rhs: Pair, first: Pair, allowed: dict[int, Array]
-) -> Refined:
-    """Conjugate gradients on the equations in `allowed`, preconditioned by `inverse`.
+) -> tuple[Pair, Array]:
+    """`refine` on the equations in `allowed`, whose residuals are taken relative to that."""
+    zeros, rhs = [jnp.zeros_like(v) for v in rhs], system.kept(rhs)
 
-    Rounding spoils the factor only in the few directions in which the matrix is nearly singular,
-    and each round mends about one. On both equations the matrix is indefinite. The same recurrence
-    then still serves, as it does in the method of biconjugate gradients.
-    """
+    def relative(vectors: Pair) -> list[Array]:
+        return [vectors[k] / v for k, v in allowed.items()]
 
-    def dot(residual: dict[int, Array], d: Pair) -> Array:
-        return functools.reduce(jnp.add, [inner(v, d[k]) for k, v in residual.items()])
+    def residual(u: Pair) -> list[Array]:
+        dual, primal = system.product(u)
+        return relative((rhs[0] - dual, rhs[1] - primal))
 
-    def descend(residual: dict[int, Array]) -> tuple[Pair, Array]:
-        d = inverse(*(residual.get(k, jnp.zeros_like(rhs[k])) for k in (0, 1)))
-        return d, dot(residual, d)
+    def correction(residual: list[Array]) -> Pair:
+        plain = {k: r * v for (k, v), r in zip(allowed.items(), residual, strict=True)}
+        return inverse(plain.get(0, zeros[0]), plain.get(1, zeros[1]))
 
-    def product(u: Pair) -> dict[int, Array]:
-        return {k: v for k, v in enumerate(system.product(u)) if k in allowed}
-
-    def residual_of(u: Pair) -> dict[int, Array]:
-        return {k: system.kept(rhs)[k] - v for k, v in product(u).items()}
-
-    def error(residual: dict[int, Array]) -> Array:
-        return largest(*(v / allowed[k] for k, v in residual.items()))
-
-    return refine(
-        first,
-        residual_of(first),
-        descend,
-        product,
-        curvature=lambda p, image: dot(image, p),
-        error=error,
-        residual_of=residual_of,
-    )
+    return refine(first, residual, correction, lambda u: relative(system.product(u)))
