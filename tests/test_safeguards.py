@@ -114,7 +114,6 @@ def outcome(problems, dtype, smoothing=None, **changes):
         ({"CERTIFICATE_CUTOFF": (0.0, 0.0)}, of_status(Status.UNBOUNDED), np.float32),
         ({"MOST_LOG": 0.0}, badly_scaled, np.float32),
         slow({"LEAST_SHARE": (1.0, 1.0)}, lambda: [hard_inputs.dispatch(13)], np.float64),
-        slow({"CAREFUL": tuning.REGULARISATION}, rounded_totals, np.float64),
     ],
     ids=lambda v: next(iter(v)) if isinstance(v, dict) else "",
 )
@@ -138,6 +137,13 @@ def test_without_it_more_solves_fail(off, problems, dtype):
 def test_without_it_solves_take_more_steps(off, problems):
     problems = problems()
     assert 1.03 * outcome(problems, np.float32)[1] < outcome(problems, np.float32, **off)[1]
+
+
+@pytest.mark.slow
+def test_dependent_rows_that_differ_by_rounding_do_not_send_y_far_out():
+    problems = rounded_totals()
+    on, off = (outcome(problems, np.float64, **v) for v in ({}, {"KEPT": 0.0}))
+    assert on[0] == 0 and 1.2 * on[1] < off[1]
 
 
 @pytest.mark.slow

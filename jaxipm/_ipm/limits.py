@@ -153,14 +153,7 @@ class Inequalities:
         if len(owners) < 2:
             return for_rows if 1 in owners else for_columns
         first_row = self.lengths[0] * sum(owner == 0 for owner, _ in self.parts)
-        return jnp.concatenate([for_columns[:first_row], for_rows[first_row:]])
-
-    def opposite(self, v: Array) -> Array:
-        """For each inequality, the entry of the other limit of its variable or row, or 0."""
-        pieces = dict(zip(self.parts, self.split(v), strict=True))
-        return self.join(
-            tuple(pieces.get((k, -sign), jnp.zeros_like(own)) for (k, sign), own in pieces.items())
-        )
+        return jnp.where(jnp.arange(self.mask.size, dtype=jnp.int32) < first_row, for_columns, for_rows)
 
     def slacks(self, x: Array, Ax: Array) -> Array:
         """sign * v - limit, which is the distance from each limit."""

@@ -38,7 +38,7 @@ class Direction(NamedTuple):
     dz: Array  # (p,)
     relative: Pair  # dt / t and dz / z
     inner_steps: Array  # of an iterative solver, with those for the predictor
-    left: Any  # the relative residual that the linear solver left in the equation that it kept
+    left: Any  # the relative residual that the linear solver left, if that is more than allowed
     guess: Any  # what that solver can start the next solve from
 
 
@@ -158,25 +158,36 @@ class Newton:
         if answer.dual is not answer.primal:
             v = self._relative_changes(e, q, *answer.dual)[1]
         steps = answer.inner_steps + (0 if predictor is None else predictor.inner_steps)
-        left = answer.left * self._allowed_errors[int(self._problem.A.tall)]
+        allowed = self._allowed_errors[int(self._problem.A.tall)]
+        left = jnp.where(answer.left > 1, answer.left * allowed, 0)
         return Direction(
             answer.primal[0], answer.dual[1], t * u, z * v, (u, v), steps, left, answer.guess
         )
 
-    def _relative_changes(self, e: Array, q: Array, dx: Array, dy: Array) -> Pair:
-        """dt / t and dz / z, whose sum is e. q holds the (p,) terms of the sums q above.
+    def _relative_changes(self, e: Array, terms: Array, dx: Array, dy: Array) -> Pair:
+        """dt / t and dz / z, whose sum is e. The (p,) `terms` are those of the sums q above.
 
         A variable's dt follows from dx, and a row's dz from dy. Any other order would lose the
         digits of a tiny t or z.
         """
-        inequalities, W = self._problem.inequalities, self._weights
-        dt = inequalities.spread(dx, jnp.zeros_like(dy), signed=True) + self._now.residuals.sides
-        dz = inequalities.spread(jnp.zeros_like(dx), dy, signed=True)
-        if len(self._problem.rows.signs) == 2:
-            # The two limits of a row share dy in proportion to their weights.
-            R = inequalities.spread(jnp.zeros_like(dx), self._R)
-            dz = R * (W * (dz + inequalities.opposite(q)) + inequalities.opposite(W) * q)
-        first = stored(inequalities.masked(inequalities.pick(dt / self.t, dz / self.z)))
+        inequalities = self._problem.inequalities
+        # The parts are joined last, since XLA does not vectorise arithmetic on a concatenation.
+        vectors = self.t, self.z, self._now.residuals.sides, self._weights, terms, inequalities.mask
+        t, z, r, W, q, mask = (
+            dict(zip(inequalities.parts, inequalities.split(v), strict=True)) for v in vectors
+        )
+
+        def change(part: tuple[int, int]) -> Array:
+            is_row, sign = part
+            if not is_row:
+                return (sign * dx + r[part]) / t[part]
+            dz, other = sign * dy, (is_row, -sign)
+            if other in W:
+                # The two limits of a row share dy in proportion to their weights.
+                dz = self._R * (W[part] * (dz + q[other]) + W[other] * q[part])
+            return dz / z[part]
+
+        first = stored(inequalities.join(tuple(jnp.where(mask[k], change(k), 0) for k in mask)))
         return inequalities.pick(first, e - first), inequalities.pick(e - first, first)
 
     def _accuracy(self, error: Array | None = None) -> Accuracy:
@@ -195,6 +206,7 @@ class Newton:
     def _allowed_errors(self) -> list[Array]:
         """The relative primal and dual residuals that a solve may leave."""
         least = by_precision(self._tol.dtype, *tuning.SOLVE_SHARE_OF_TOL) * self._tol
+        least = larger(least, tuning.SOLVE_SHARE_OF_GAP * smaller(self._now.errors.gap, 1))
         return [
             jnp.maximum(least, tuning.SOLVE_SHARE_OF_RESIDUAL * v) for v in self._now.errors[:2]
         ]

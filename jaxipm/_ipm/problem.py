@@ -45,9 +45,8 @@ class Problem:
     dual_scale: Array  # the expected size of the multipliers, likewise
     valid: Array  # whether all the data are numbers that make sense
     crossed: Array  # whether some lower limit lies above its upper one
-    regularisation: Array  # the least rho or delta of the side that is eliminated, relatively
-    kept_regularisation: Array | float  # likewise for the other side, in a working set
-    shares: Array | float  # of that regularisation, for each unknown that is eliminated
+    kept_regularisation: Array | float  # for the side that is not eliminated, in a working set
+    shares: Array | float  # of the regularisation, for each unknown that is eliminated
     row_shift: Any  # None, or an (m,) vector that is added to both limits of each row
     implicit: Any  # None, or a (p,) mask of implicit equalities, which get no barrier
     sense: int = static()  # -1 if the user's objective is the negative of this one
@@ -110,7 +109,6 @@ class Problem:
             dual_scale=dual_scale,
             valid=valid,
             crossed=valid & (crossed > 0),
-            regularisation=jnp.asarray(by_precision(A.dtype, *tuning.REGULARISATION), A.dtype),
             kept_regularisation=0.0,
             shares=1.0,
             row_shift=None,

@@ -7,8 +7,8 @@ PHASE_ONE  Minimise 0 subject to the user's limits. It follows a stall or a ray,
            vector or a feasible point. With smoothing it also finds the implicit equalities.
 RESTART    The user's LP once more, with each row shifted by what that point misses it by.
 
-If MAIN came near an optimum, rounding or contradicting rows were the cause, and the last two
-phases are `careful`: they regularise more. If it stalled far from one, they begin farther out.
+If MAIN came near an optimum, rounding or contradicting rows were the cause, and RESTART shares out
+the regularisation to suit. If it stalled far from one, the last two phases begin farther out.
 """
 
 import dataclasses
@@ -35,14 +35,14 @@ class Recovery(NamedTuple):
     """The phase, and what the earlier phases have found."""
 
     phase: Array
-    careful: Array  # whether MAIN came near an optimum
+    came_near: Array  # whether MAIN came near an optimum
     dual_scale: Array  # leaving out the costs that are known not to be paid
     has_ray: Array
     has_feasible: Array
     ray: Array  # (n,)
     feasible: Array  # (n,) a point that meets the limits
     row_shift: Array  # (m,) by how much that point misses each row
-    shares: Array  # for each unknown that is eliminated, its share of the regularisation if careful
+    shares: Array  # for each unknown that is eliminated, its share of the regularisation in RESTART
     implicit: Array | None  # (p,) with smoothing, the implicit equalities
 
     @classmethod
@@ -73,15 +73,12 @@ def as_known(problem: Problem, known: Recovery) -> Problem:
 def phase_problem(problem: Problem, known: Recovery, tol: Array) -> Problem:
     """The problem that the present phase solves."""
     problem, searching = as_known(problem, known), known.phase == PHASE_ONE
-    careful = known.careful & (known.phase > MAIN)
-    least = jnp.where(careful, by_precision(tol.dtype, *tuning.CAREFUL), problem.regularisation)
     return dataclasses.replace(
         problem,
         c=jnp.where(searching, smoothing.phase_one_cost(problem, tol), problem.c),
         smoothing=None if problem.smoothing is None else jnp.where(searching, 0, problem.smoothing),
         ridge=None if problem.ridge is None else jnp.where(searching, 0, problem.ridge),
         inequalities=smoothing.with_room(problem),
-        regularisation=least,
         shares=jnp.where(known.phase == RESTART, known.shares, 1),
         row_shift=known.row_shift,
     )
@@ -89,7 +86,7 @@ def phase_problem(problem: Problem, known: Recovery, tol: Array) -> Problem:
 
 def magnification(problem: Problem, known: Recovery) -> Array:
     """How much farther out than usual the present phase starts."""
-    far = (known.phase > MAIN) & ~known.careful & ~known.has_ray & ~smoothing.is_on(problem)
+    far = (known.phase > MAIN) & ~known.came_near & ~known.has_ray & ~smoothing.is_on(problem)
     return jnp.where(
         far, by_precision(problem.c.dtype, *tuning.RESTART), jnp.ones_like(known.dual_scale)
     )
@@ -140,14 +137,14 @@ def next_phase(
     status = jnp.where(proofs.is_farkas, int(Status.INFEASIBLE), status)
 
     near = due & (old.phase == MAIN) & symptoms.near
-    careful = (old.careful | near) & ~again
-    phase, status, starts, careful, has_ray, has_feasible, new_ray, feasible = stored(
-        (phase, status, ends | again, careful, has_ray, has_feasible, new_ray, feasible)
+    came_near = (old.came_near | near) & ~again
+    phase, status, starts, came_near, has_ray, has_feasible, new_ray, feasible = stored(
+        (phase, status, ends | again, came_near, has_ray, has_feasible, new_ray, feasible)
     )
     found = feasible & starts
     new = Recovery(
         phase,
-        careful,
+        came_near,
         jnp.where(overestimated, paid, old.dual_scale),
         has_ray,
         has_feasible,

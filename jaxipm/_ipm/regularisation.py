@@ -10,8 +10,8 @@ the variables of the optimal basis. So for a wide A, each entry of P is raised t
 The first term limits the ratio between the weights. The second is only for a variable that is as
 good as free, because its P is below that of a bound at the distance REACH * x_size * unit_j. It
 acts as a bound at the distance `reach`, so it fades with mu and is the same in any units. For a
-tall A, delta has the same formula with x and y swapped. The side that is kept needs no
-regularisation, and gets a mere epsilon, so that an empty row has a pivot.
+tall A, delta has the same formula with x and y swapped. The side that is kept gets only
+KEPT * mu / y_size^2, which holds y back where its rows depend on each other.
 
 These are proximal terms: they damp the step, and leave the solution as it is. Too little lets
 rounding spoil the equation that is kept, and too much leaves a residual in the other one. So
@@ -45,7 +45,7 @@ def regularised(problem: Problem, now: Evaluation, P: Array, R: Array, exact: bo
     mu = jnp.where(problem.count > 0, now.excess + eps**0.5 * now.mu, eps**0.5 * x_scale * y_scale)
     floor, fading, weakest, kept = stored(
         (
-            now.level * problem.regularisation * y_scale / x_size,
+            now.level * by_precision(x.dtype, *tuning.REGULARISATION) * y_scale / x_size,
             now.level * mu / tuning.REACH**2,
             mu / tuning.REACH**2,
             (eps if exact else tuning.KEPT) * mu / y_size**2

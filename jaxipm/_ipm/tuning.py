@@ -24,7 +24,7 @@ WARM_PUSH = 1e-3
 # takes 14% more steps on Netlib.
 TRUSTED_LENGTH = 0.3
 # A step stops short of the boundary by this share of mu_aff / mu, and by at least the pair.
-MARGIN, LEAST_MARGIN = 0.03, (1e-2, 1e-4)
+MARGIN, LEAST_MARGIN = 0.01, (1e-2, 1e-4)
 # An iterate is nearly feasible when its residuals are below this share of its gap. It then stays
 # central at less cost by a low sigma and a wide margin. Set covering takes a third fewer steps.
 NEARLY_FEASIBLE, FEASIBLE_SIGMA, FEASIBLE_MARGIN = 0.1, 0.05, 0.6
@@ -47,8 +47,6 @@ NOISY = 0.3
 # The level falls if a step of at least this length removes less than this share of the residual
 # that Newton's method would remove.
 STIFF_LENGTH, STIFF = 0.1, 0.5
-# After a stall near the optimum, the least rho and delta are this large instead.
-CAREFUL = (3e-4, 1e-9)
 # In the restart, an equation with small terms gets down to this share of the regularisation.
 LEAST_SHARE = (1e-2, 1e-6)
 
@@ -56,6 +54,8 @@ LEAST_SHARE = (1e-2, 1e-6)
 
 # A solve may leave this share of the tolerance, or this share of the present residual.
 SOLVE_SHARE_OF_TOL, SOLVE_SHARE_OF_RESIDUAL = (0.1, 0.01), 1e-3
+# It may also leave this share of the gap, which later steps remove along with the gap.
+SOLVE_SHARE_OF_GAP = 1e-5
 # An iterative solve may change each product t z by this share of mu.
 INEXACTNESS = 0.1
 # Where an active set is to be verified, the steps work to this share of the tolerance.

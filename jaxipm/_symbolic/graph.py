@@ -14,6 +14,8 @@ from numpy import ndarray
 
 # A column is never dense below this length: the clique that it makes costs next to nothing.
 _LEAST_DENSE = 24
+# Columns that are this many times as long as all the others are worth trying as a border.
+_OUTSTANDING = 3
 # Up to this many nodes both orderings are tried. Above it dissection is quicker, and no worse.
 _BOTH_ORDERINGS = 3000
 # A multiply-add in a matrix product costs this share of one by indices.
@@ -38,6 +40,15 @@ def dense_columns(lengths: ndarray, rows: int) -> tuple[ndarray, float]:
     cost = pairs + length**3 / 6 + border_operations(np.arange(length.size), rows, entries)
     best = int(np.argmin(cost[: np.count_nonzero(length >= _LEAST_DENSE) + 1]))
     return np.sort(order[:best]), float(cost[best])
+
+
+def outstanding_columns(lengths: ndarray, rows: int, operations: float) -> ndarray:
+    """The most columns that are far longer than all others, and cost less than this as a border."""
+    order = np.argsort(-lengths, kind="stable")
+    length, count = lengths[order], np.arange(1, lengths.size)
+    stand_out = (length[:-1] >= _OUTSTANDING * length[1:]) & (length[1:] > 0)
+    affordable = border_operations(count, rows, lengths.sum() - np.cumsum(length)[:-1]) < operations
+    return np.sort(order[: count[stand_out & affordable].max(initial=0)])
 
 
 def border_operations(columns: Any, rows: int, entries: Any) -> Any:

@@ -20,6 +20,8 @@ from jaxipm._symbolic.windows import Bundles, bundled, whole_sums
 MOST_ENTRIES, MOST_PAIRS = 100_000_000, 30_000_000
 # Eliminating rows divides by the weights of equalities, so it must be this much cheaper.
 _PREFERENCE_FOR_COLUMNS = 2.0
+# A border makes refinement costlier, so one that is wider than it has to be must gain this much.
+_WIDER_BORDER_GAIN = 3.0
 # An ordering with this many times the operations of another is not worth laying out.
 _HOPELESS = 4.0
 # On an accelerator a factor whose dense block would be larger than this runs as it does on a CPU.
@@ -44,6 +46,15 @@ class Survey(NamedTuple):
         A.data[np.isin(expand(np.diff(A.indptr))[0], self.border)] = 0
         A.eliminate_zeros()
         return A
+
+    @property
+    def operations(self) -> float:
+        """The work to form and factor the matrix and its border, in multiply-adds by indices."""
+        if not self.trees:
+            return np.inf
+        tree, rows = self.trees[0][2], self.matrix.shape[0]
+        border = graph.border_operations(self.border.size, rows, tree.lengths.sum())
+        return self.pairs + tree.operations + float(border)
 
 
 @record
@@ -90,12 +101,24 @@ def survey(pattern: Pattern, may_transpose: bool) -> Survey:
     border, cost = graph.dense_columns(np.diff(A.indptr), A.shape[0])
     transposed = False
     if may_transpose:
-        other = graph.dense_columns(np.bincount(rows, minlength=A.shape[0]), A.shape[1])
-        if transposed := _PREFERENCE_FOR_COLUMNS * (other[1] + A.shape[1]) < cost + A.shape[0]:
-            A, border = scipy.sparse.csc_array(A.T), other[0]
+        by_rows = graph.dense_columns(np.bincount(rows, minlength=A.shape[0]), A.shape[1])
+        if transposed := _PREFERENCE_FOR_COLUMNS * (by_rows[1] + A.shape[1]) < cost + A.shape[0]:
+            A, border = scipy.sparse.csc_array(A.T), by_rows[0]
+    found = _ordered(bool(transposed), A, border)
+    # The cliques of several long columns can merge into far more fill than their lengths suggest.
+    wider = graph.outstanding_columns(np.diff(A.indptr), A.shape[0], found.operations)
+    if wider.size > border.size:
+        other = _ordered(found.transposed, A, wider)
+        if _WIDER_BORDER_GAIN * other.operations < found.operations:
+            return other
+    return found
+
+
+def _ordered(transposed: bool, A: scipy.sparse.csc_array, border: ndarray) -> Survey:
+    """The survey for this border."""
     lengths = np.delete(np.diff(A.indptr), border).astype(float)
     pairs = float(lengths @ (lengths - 1)) / 2
-    found = Survey(bool(transposed), A, border, pairs, lengths.max(initial=0) ** 2 / 2, [])
+    found = Survey(transposed, A, border, pairs, lengths.max(initial=0) ** 2 / 2, [])
     in_border = border.size * (A.shape[0] + border.size)
     if pairs > MOST_PAIRS:
         return found
