@@ -1,7 +1,7 @@
-"""Compile batches of 4,096 members in float32 for an H100, with no device, and count what a step does.
+"""Compile batches of 4,096 members in float32 for an H100, and count what a step does.
 
-It needs JAX's CUDA plugin: pip install -e ".[benchmarks]" "jax[cuda13]". Set JAX_PLATFORMS=cpu. The
-plugin logs an error when it finds no GPU, which does no harm. Nothing is run.
+No GPU is needed, and nothing is run. Install JAX's CUDA plugin with `pip install "jax[cuda13]"`,
+and set JAX_PLATFORMS=cpu. The plugin logs an error when it finds no GPU, which does no harm.
 """
 
 import re

@@ -161,10 +161,20 @@ CHECKS = {
 }
 
 
-def assert_second_derivatives(function, *args, eps=1e-5, tol=1e-4):
+def assert_family_solved(family, dtype):
+    """A batch of `benchmarks.families`, against HiGHS."""
+    _, found, statuses = jax.jit(family.solver())(*(v.astype(dtype) for v in family.data))
+    expected = np.array([reference(family.member(k)) for k in range(len(found))])
+    np.testing.assert_array_equal(statuses, np.where(np.isnan(expected), Status.INFEASIBLE, 0))
+    tol = 1e-4 if dtype == np.float32 else 1e-7
+    np.testing.assert_allclose(np.where(statuses == 0, found, np.nan), expected, rtol=tol, atol=tol)
+
+
+def assert_second_derivatives(function, *args, eps=4e-4, tol=1e-4):
     """Both modes, and each of them over each, against central differences.
 
     JAX's `check_grads` does the same, but compiles a solve for every one of its combinations.
+    The differences are of fourth order, so that the step can be long beside the solver's errors.
     """
     point, unravel = ravel_pytree(args)
 
@@ -188,8 +198,11 @@ def assert_second_derivatives(function, *args, eps=1e-5, tol=1e-4):
     value, *second_order = jax.device_get(second(point))
     for order, (pushed, pulled) in ((1, split(value)[1:]), (2, second_order)):
         direction = random(order, point)
-        ahead, behind = (second(point + h * direction)[0][: pushed.size] for h in (eps, -eps))
-        expected = np.asarray(ahead - behind) / (2 * eps)
+        near, far = (
+            np.subtract(*(second(point + v * direction)[0][: pushed.size] for v in (h, -h)))
+            for h in (eps, 2 * eps)
+        )
+        expected = (8 * near - far) / (12 * eps)
         assert np.abs(expected).max() > 100 * tol
         np.testing.assert_allclose(pushed, expected, rtol=tol, atol=tol)
         assert pulled @ direction == pytest.approx(random(10 + order, pushed) @ expected, tol, tol)

@@ -12,13 +12,24 @@ import numpy as np
 import pytest
 
 import jaxipm
-from benchmarks.families import grid_path
+from benchmarks import families
 from benchmarks.problems import dense_family
 from docs.distributed import COLUMNS, load_columns, right_side
 from jaxipm._linear.elimination import upper_factor
 from jaxipm._operators import sparse_gram
-from jaxipm._xla import batching
-from tests.support import CHECKS, KEY, ROOT, assert_optimal, planted, run_python, slow, solve_all
+from jaxipm._operators.patterns import known_pattern
+from jaxipm._symbolic.plan import plan
+from tests.support import (
+    CHECKS,
+    KEY,
+    ROOT,
+    assert_family_solved,
+    assert_optimal,
+    planted,
+    run_python,
+    slow,
+    solve_all,
+)
 
 
 @pytest.mark.slow
@@ -69,19 +80,40 @@ def test_lowering_for_accelerators(solver, m, smoothing):
         assert f"tensor<131x{m}x{m}xf32>" in text
 
 
-@pytest.mark.parametrize("side", [5, slow(60)], ids=["scalars", "panels"])
-def test_lowering_a_sparse_factor_for_accelerators(side):
-    family = grid_path(side, 131)
-    loss = jax.vmap(lambda c: jaxipm.layer(family.build(c), 0.1, tight=True, vertex=True)[0])
-    function = jax.jit(jax.grad(lambda costs: loss(costs).sum()))
+@pytest.mark.parametrize(
+    "family",
+    [
+        pytest.param(families.grid_path(12, 131), id="rounds and root"),
+        slow(families.two_stage(30, 131), id="border"),
+    ],
+)
+def test_lowering_a_sparse_factor_for_accelerators(family):
+    loss = jax.vmap(lambda v: jaxipm.layer(family.build(v), 0.1, tight=True, vertex=True)[0])
+    function = jax.jit(jax.grad(lambda data: loss(data).sum()))
     with jax.enable_x64(False):
         exported = jax.export.export(function, platforms=["cuda", "tpu"])(
             np.float32(family.data[0])
         )
     text = exported.mlir_module()
-    assert not re.search(r"[<x]f64>|custom_call @\w*(callback|lapack)|cholesky", text)
-    assert all("HIGHEST, HIGHEST" in line for line in re.findall(r"stablehlo\.dot_general.*", text))
-    assert f"tensor<131x{side**2}xf32>" in text
+    assert not re.search(r"[<x]f64>|custom_call @\w*(callback|lapack)", text)
+    products, scatters = (
+        re.findall(rf"stablehlo\.{v}.*", text) for v in ("dot_general", "scatter")
+    )
+    assert all("HIGHEST, HIGHEST" in line for line in products)
+    assert scatters and all("unique_indices = true" in line for line in scatters)
+    assert f"tensor<131x{family.member(0).shape[0]}xf32>" in text and "cholesky" in text
+
+
+@pytest.mark.parametrize("name", [*families.FAMILIES, *families.MODELS])
+def test_no_table_for_accelerators_has_a_target_twice(name):
+    lp = (families.FAMILIES | families.MODELS)[name](1).member(0)
+    tables = plan(known_pattern(lp.A), True, on_cpu=False)
+    targets = [part.targets for part in (*tables.by_rows, *tables.by_columns, *tables.pairs)]
+    if tables.normal is not None:
+        factor = tables.normal.factor
+        assert factor.panels is None and len(factor.forward) <= 12
+        targets += [own for own, _ in (*factor.updates, *factor.forward, *factor.backward)]
+    assert targets and all(v is None or np.unique(v).size == v.size for v in targets)
 
 
 def test_on_an_accelerator_a_nan_member_adds_no_factorisation(monkeypatch):
@@ -99,18 +131,28 @@ def test_on_an_accelerator_a_nan_member_adds_no_factorisation(monkeypatch):
     assert len(calls) == 2
 
 
-def test_the_schedule_for_accelerators_run_on_the_cpu(monkeypatch):
-    plain = batching._on_device
-    monkeypatch.setattr(
-        batching, "_on_device", lambda call, _, *leaves: plain(call, False, *leaves)
-    )
-    statuses = [list(CHECKS)[k % 3] for k in range(7)]  # A shape that no other test has compiled.
+def test_the_schedule_for_accelerators_run_on_the_cpu(as_on_an_accelerator):
+    statuses = [list(CHECKS)[k % 3] for k in range(7)]
     problems = [planted(seed, 7, 15, status) for seed, status in enumerate(statuses)]
     problems[-1][1][0, 0] = np.nan
     *solutions, invalid = solve_all(problems)
     assert invalid.status == jaxipm.Status.INVALID_INPUT
     for status, data, solution in zip(statuses, problems, solutions, strict=False):
         CHECKS[status](jaxipm.LP(*data), solution)
+
+
+@pytest.mark.parametrize(
+    ("family", "dtype"),
+    [
+        pytest.param(families.two_stage(30, 9), np.float32, id="two-stage"),
+        slow(families.cvar(100, 9, assets=10), np.float32, id="CVaR"),
+        slow(families.terrain_path(12, 9), np.float32, id="terrain"),
+        slow(families.control(30, 9), np.float64, id="control"),
+        slow(families.power_flow(60, 9), np.float32, id="power flow"),
+    ],
+)
+def test_families_by_the_schedule_for_accelerators(family, dtype, as_on_an_accelerator):
+    assert_family_solved(family, dtype)
 
 
 def test_the_sparse_gram_for_accelerators(monkeypatch):

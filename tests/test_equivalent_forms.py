@@ -175,3 +175,9 @@ def test_every_form_has_the_planted_answer_and_gradient(mode, shape, dtype, solv
         error = np.linalg.norm(gradients[k][: expected.size] - expected)
         assert error <= 10 * tol * (0.1 + np.linalg.norm(expected)), form.__name__
         assert mode != "exact" or keeps_its_promise(p[:6], member(solutions, k)), form.__name__
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("mode", "shape"), [("exact", TALL), ("smoothed", WIDE)])
+def test_every_form_by_the_schedule_for_accelerators(mode, shape, as_on_an_accelerator):
+    test_every_form_has_the_planted_answer_and_gradient(mode, shape, np.float32, SPARSE)

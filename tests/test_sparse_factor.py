@@ -22,6 +22,7 @@ from jaxipm._operators.patterns import with_plan
 from jaxipm._symbolic import graph, plan
 from tests.support import (
     CHECKS,
+    assert_family_solved,
     assert_optimal,
     assert_second_derivatives,
     member,
@@ -142,11 +143,13 @@ def test_everything_may_vary_by_member_and_failures_stay_local():
     ],
 )
 def test_families(family, dtype):
-    _, found, statuses = jax.jit(family.solver())(*(v.astype(dtype) for v in family.data))
-    expected = np.array([reference(family.member(k)) for k in range(len(found))])
-    np.testing.assert_array_equal(statuses, np.where(np.isnan(expected), Status.INFEASIBLE, 0))
-    tol = 1e-4 if dtype == np.float32 else 1e-7
-    np.testing.assert_allclose(np.where(statuses == 0, found, np.nan), expected, rtol=tol, atol=tol)
+    assert_family_solved(family, dtype)
+
+
+def test_long_columns_whose_cliques_merge_become_a_border():
+    for scenarios in (12, 30):
+        lp = families.two_stage(scenarios, 1).member(0)
+        np.testing.assert_array_equal(with_plan(lp.A).plan.border, np.arange(5))
 
 
 @pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array, BCOO.fromdense])

@@ -19,7 +19,7 @@ from jaxipm._linear.schedule import scheduled
 from jaxipm._operators.convert import as_operator
 from jaxipm._problem.lp import LP, rebuilt
 from jaxipm._problem.solution import Solution
-from jaxipm._xla.batching import Bound
+from jaxipm._xla.batching import Bound, chunked
 
 
 def differentiable_solve(
@@ -91,7 +91,11 @@ def _run(settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs) -> An
     # Printing is an effect, which the batching rule cannot carry.
     if settings.verbose:
         return _run_with(settings, lp, penalties, inputs)
-    solver = scheduled(Bound(_run_with, (settings,)), settings.linear_solver, lp)
+    solver: Any = Bound(_run_with, (settings,))
+    # Each member has a working set of its own, so there is nothing that a chunk could share.
+    solver = (
+        chunked(solver) if settings.working_set else scheduled(solver, settings.linear_solver, lp)
+    )
     return solver(lp, penalties, inputs)
 
 

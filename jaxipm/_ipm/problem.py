@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import by_precision, smaller
+from jaxipm._base.numerics import smaller
 from jaxipm._base.records import record, static
 from jaxipm._ipm import tuning
 from jaxipm._ipm.limits import Inequalities, Limits, Pair

@@ -85,9 +85,10 @@ def begin(settings: Settings, problem: Problem, inputs: Inputs) -> Run:
         return StepInfo(*floats, jnp.zeros(shape, jnp.int32))  # type: ignore[call-arg]
 
     zero = jnp.zeros((), x.dtype)
+    scalars = [zero] * 5 + [jnp.array(False), zero, zero]
     watch, length = Watch.new(jnp.int32(ENDED), zero), settings.history_length
     steps = Steps(
-        Evaluation(point, y, Residuals(y, t, x), watch.lowest, *[zero] * 5, zero > 0, zero, zero),
+        Evaluation(point, y, Residuals(y, t, x), watch.lowest, *scalars),
         watch,
         taken=jnp.int32(0),
         inner_count=jnp.int32(0),

@@ -15,6 +15,7 @@ from jaxipm._linear.scalar_factor import SHIFT
 from jaxipm._linear.sparse_factor import factor, unit_scale
 from jaxipm._linear.system import Pair
 from jaxipm._operators.base import Operator
+from jaxipm._operators.few_rows import FewRows
 from jaxipm._operators.packed_gram import PackedGram
 from jaxipm._symbolic.layout import full_tables
 from jaxipm._xla.indexing import take
@@ -41,7 +42,7 @@ def dense_inverse(
 ) -> Callable[[Array], Array]:
     """The product with the inverse of B diag(weights) B' + diag(diagonal), on the live rows."""
     m = live.shape[0]
-    if not (m and isinstance(B, PackedGram)):
+    if not (m and isinstance(B, PackedGram | FewRows)):
         return cholesky_root(B.gram(weights), diagonal, live).solve
     # LAPACK would take the members of a chunk one by one. The sparse factor takes them as a vector.
     entries, (cols, rows) = B.packed_gram(weights), np.triu_indices(m)

@@ -111,9 +111,7 @@ class ExactSolver(NamedTuple):
         long, weight = (dy, weights[1]) if system.A.tall else (dx, weights[0])
         conflicting += noise * jnp.sqrt(inner(long, divide(long, weight)))
         least = stationary & ((error - _ACCEPTED) * tol * size <= 1.01 * conflicting)
-        return Exact(
-            (top * dx, top * dy), consistent, (consistent | least) & jnp.isfinite(total)
-        )
+        return Exact((top * dx, top * dy), consistent, (consistent | least) & jnp.isfinite(total))
 
 
 def usual_tolerance(dtype: jnp.dtype) -> float:

@@ -81,11 +81,11 @@ def refine(
         return _Round(solution, r, search, image, error, mark, patience, old.rounds + 1)
 
     residual = residual_of(solution)
-    error, zeros = largest(*residual), jax.tree.map(jnp.zeros_like, (solution, residual))
+    error, (search, image) = largest(*residual), jax.tree.map(jnp.zeros_like, (solution, residual))
     patience = jnp.where(error > 1, jnp.int32(_PATIENCE), 0)
     last = while_loop(
         lambda now: any_member(now.patience > 0) & (now.rounds < _MOST_ROUNDS),
         one_round,
-        _Round(solution, residual, *zeros, error, jnp.zeros_like(error), patience, jnp.int32(0)),
+        _Round(solution, residual, search, image, error, error, patience, jnp.int32(0)),
     )
     return last.solution, last.error

@@ -4,12 +4,16 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
+import jax.numpy as jnp
+
 from jaxipm._linear.cholesky import Cholesky
 from jaxipm._linear.system import LinearSolver
 from jaxipm._operators.base import Operator
 from jaxipm._operators.convert import as_operator
 from jaxipm._operators.dense import Dense
-from jaxipm._operators.packed_gram import PackedGram
+from jaxipm._operators.few_rows import MOST_ROWS
+from jaxipm._operators.packed_gram import in_a_chunk
 from jaxipm._operators.planned import Planned
 from jaxipm._operators.signed_pair import SignedPair
 from jaxipm._operators.sparse import Sparse
@@ -27,11 +31,12 @@ _CHUNK_FLOATS = 40_000
 _LEAST_LANES, _MOST_LANES = 24, 56
 _REGISTER_BYTES = 32
 # Past these, one member has work enough to hide XLA's cost per kernel.
-_DENSE_SHORT_SIDE, _DENSE_CELLS, _SPARSE_FLOATS = 100, 60_000, 200_000
+_SHORT_SIDE, _LONG_SIDE, _DENSE_CELLS, _SPARSE_FLOATS = 100, 12_000, 60_000, 200_000
+# The table from which one matrix product gives the Gram matrices has at most this many entries.
 _MOST_PRODUCTS = 2**24
 # On an accelerator a sparse matrix with a dense factor is written out, up to this many cells. Its
 # own products would add with colliding indices, in an order that varies from run to run.
-_MOST_CELLS = 2**24
+_MOST_CELLS = 2**18
 
 
 def scheduled(function: Callable[..., T], linear_solver: LinearSolver, lp: LP) -> Callable[..., T]:
@@ -43,10 +48,13 @@ def scheduled(function: Callable[..., T], linear_solver: LinearSolver, lp: LP) -
         for_lanes = Bound(_laid_out, (function, Planned.for_lanes)) if core.dense else None
         for_accelerators = Bound(_laid_out, (function, Planned.for_accelerators))
         return chunked(function, lanes, for_lanes, for_accelerators)
-    small = short <= _DENSE_SHORT_SIDE and short * long <= _DENSE_CELLS
-    if small and type(core) is Dense and type(linear_solver) is Cholesky:
-        layout = Bound(_packed, (as_operator(lp.A).is_tall,))
-        return chunked(function, _lanes(2 * short * long), Bound(_laid_out, (function, layout)))
+    if type(core) is Dense and type(linear_solver) is Cholesky and _suits_a_chunk(short, long):
+        for_lanes = Bound(_laid_out, (function, Bound(_packed, (as_operator(lp.A).is_tall,))))
+        # A larger matrix gains from a chunk only if one matrix product serves all its members.
+        matrix = tuple(k for k, v in enumerate(jax.tree.leaves(lp)) if jnp.ndim(v) == 2)
+        shared = matrix if short * long > _DENSE_CELLS else ()
+        lanes = _lanes(2 * short * long, short, core.dtype)
+        return chunked(function, lanes, for_lanes, if_shared=shared)
     if isinstance(core, Sparse) and type(linear_solver) is Cholesky and short * long <= _MOST_CELLS:
         return chunked(function, for_accelerators=Bound(_laid_out, (function, _written_out)))
     return chunked(function)
@@ -57,20 +65,25 @@ def _sparse_lanes(A: Planned) -> int:
     floats = max(0 if tables is None else tables.slots, 2 * max(A.shape))
     if floats > _SPARSE_FLOATS or (tables is not None and tables.pivots.shape[0] > tables.scalars):
         return 1
-    if A.dense is None:
-        # In a loop that is one kernel, a single register of members keeps the most in cache.
-        return _REGISTER_BYTES // A.dtype.itemsize if fuses_loops() else _lanes(floats)
-    k, m = A.dense.shape
-    return _lanes(floats) if k <= _DENSE_SHORT_SIDE and k * k * m <= 2 * _MOST_PRODUCTS else 1
+    k, m = (0, 0) if A.dense is None else A.dense.shape
+    return _lanes(floats, k, A.dtype) if _suits_a_chunk(k, m) else 1
 
 
-def _lanes(floats: int) -> int:
-    """For a largest array of this many floats per member."""
+def _suits_a_chunk(short: int, long: int) -> bool:
+    """Whether a dense matrix of this shape runs faster with a batch as the vector axis."""
+    return short <= _SHORT_SIDE and long <= _LONG_SIDE and short**2 * long <= 2 * _MOST_PRODUCTS
+
+
+def _lanes(floats: int, dense_rows: int, dtype: Any) -> int:
+    """For a largest array of this many floats per member, and a dense part of this many rows."""
+    if dense_rows <= MOST_ROWS and fuses_loops():
+        # The loop is one kernel, and a single register of members keeps the most in cache.
+        return _REGISTER_BYTES // dtype.itemsize
     return min(max(_CHUNK_FLOATS // max(floats, 1) // 16 * 16 + 8, _LEAST_LANES), _MOST_LANES)
 
 
-def _packed(tall: bool, A: Dense) -> PackedGram:
-    return PackedGram.of(A.array.T).T if tall else PackedGram.of(A.array)
+def _packed(tall: bool, A: Dense) -> Operator:
+    return in_a_chunk(A.array.T).T if tall else in_a_chunk(A.array)
 
 
 def _written_out(A: Operator) -> Dense:

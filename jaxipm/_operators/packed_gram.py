@@ -5,17 +5,14 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.custom_batching import custom_vmap
 
 from jaxipm._base.numerics import matmul
 from jaxipm._base.records import record
 from jaxipm._operators.dense import Dense
+from jaxipm._operators.few_rows import MOST_ROWS, FewRows
 from jaxipm._xla.indexing import take
-from jaxipm._xla.reductions import inline_reduce
-
-# Up to this many products a_ik a_jk, a call of a matrix product costs more than they do.
-_FEW_PRODUCTS = 2000
 
 
 @record
@@ -46,6 +43,11 @@ class PackedGram(Dense):
         return _packed_gram(self.array, self.products, weights)
 
 
+def in_a_chunk(wide: Array) -> FewRows | PackedGram:
+    """An (m, n) array, as the operator that is fastest in a chunk of a batch."""
+    return FewRows.of(wide) if 0 < wide.shape[0] <= MOST_ROWS else PackedGram.of(wide)
+
+
 def _by_matrix_product(A: Array, weights: Array) -> Array:
     i, j = np.triu_indices(A.shape[0])
     return take(Dense(A).gram(weights).ravel(), i * A.shape[0] + j)
@@ -60,12 +62,7 @@ def _packed_gram(A: Array, products: Array, weights: Array) -> Array:
 def _in_a_batch(
     size: int, mapped: list[bool], A: Array, products: Array, weights: Array
 ) -> tuple[Array, bool]:
-    m, n = A.shape[-2:]
-    (i, j), weights = np.triu_indices(m), jnp.broadcast_to(weights, (size, n))
-    if not mapped[0]:
-        return matmul(products, weights.T).T, True
-    if i.size * n > _FEW_PRODUCTS:
+    weights = jnp.broadcast_to(weights, (size, A.shape[-1]))
+    if mapped[0]:
         return jax.vmap(_by_matrix_product)(A, weights), True
-    columns = lax.optimization_barrier(A.T)
-    terms = columns[:, i] * columns[:, j] * weights.T[:, None]
-    return inline_reduce(terms, jnp.zeros((), A.dtype), lax.add).T, True
+    return matmul(products, weights.T).T, True

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxipm._base.records import record, static
 from jaxipm._operators.base import Operator
 from jaxipm._operators.dense import Dense
-from jaxipm._operators.packed_gram import PackedGram
+from jaxipm._operators.packed_gram import in_a_chunk
 from jaxipm._symbolic.pattern import Pattern
 from jaxipm._symbolic.plan import NormalPlan, Plan, Terms, plan
 from jaxipm._xla.indexing import add_at, take
@@ -117,11 +117,12 @@ class Planned(Operator):
         return self.mapped(jnp.abs)
 
     def mapped(self, function: Callable[[Array], Array]) -> "Planned":
+        dense = self.dense
         return dataclasses.replace(
             self,
             by_rows=tuple(part.mapped(function) for part in self.by_rows),
             by_columns=tuple(part.mapped(function) for part in self.by_columns),
-            dense=None if self.dense is None else Dense(function(self.dense.array)),
+            dense=dense and (dense.mapped(function) or Dense(function(dense.array))),
         )
 
     def row_ranges(self, lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -135,7 +136,7 @@ class Planned(Operator):
     def for_lanes(self) -> "Planned":
         if self.dense is None:
             return self
-        return dataclasses.replace(self, dense=PackedGram.of(self.dense.array))
+        return dataclasses.replace(self, dense=in_a_chunk(self.dense.array))
 
     def for_accelerators(self) -> "Planned":
         tables = plan(self.source.pattern, self.source.may_transpose, False)

@@ -84,11 +84,12 @@ def orderings(graph: scipy.sparse.csr_array) -> list[ndarray]:
     return [dissection, _minimum_degree(graph)] if size <= _BOTH_ORDERINGS else [dissection]
 
 
-def rounds(graph: scipy.sparse.csr_array) -> tuple[list[ndarray], ndarray]:
+def rounds(graph: scipy.sparse.csr_array, has_border: bool) -> tuple[list[ndarray], ndarray]:
     """Sets of nodes that can each be eliminated at once, and the nodes that are left after them."""
     nodes, found, operations = np.arange(graph.shape[0]), list[ndarray](), 0.0
+    few = _FEW_ROUNDS - has_border  # A border costs about as many launches as a round.
     while len(found) < _MOST_ROUNDS:
-        if nodes.size <= (_TINY_BLOCK if len(found) < _FEW_ROUNDS else _SMALL_BLOCK):
+        if nodes.size <= (_TINY_BLOCK if len(found) < few else _SMALL_BLOCK):
             break
         degrees = np.diff(graph.indptr)
         chosen = _independent_set(graph, degrees)

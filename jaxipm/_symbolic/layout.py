@@ -116,7 +116,8 @@ class Layout:
         sweeps: Any
         if on_cpu:
             sweeps, times = zip(
-                *(schedule(*v, overhead=overhead) for v in (updates, forward, backward)), strict=True
+                *(schedule(*v, overhead=overhead) for v in (updates, forward, backward)),
+                strict=True,
             )
         else:
             sweeps, times = [by_levels(*v) for v in (updates, forward, backward)], (0, 0, 0)

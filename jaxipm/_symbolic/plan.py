@@ -203,7 +203,7 @@ def _fastest(found: Survey) -> tuple[ndarray, Layout, FactorTables]:
 def _shallowest(found: Survey) -> tuple[ndarray, Layout, FactorTables]:
     """Likewise for an accelerator: a few wide rounds, and then one dense block."""
     joined = graph.neighbours(found.thin.astype(bool))
-    rounds, root = graph.rounds(joined)
+    rounds, root = graph.rounds(joined, found.border.size > 0)
     if root.size > _LARGEST_ROOT:
         return _fastest(found)
     order = np.concatenate([*rounds, root])

@@ -58,6 +58,7 @@ class _Call(NamedTuple):
     for_accelerators: Callable[..., list[Array]]
     outputs: tuple[jax.ShapeDtypeStruct, ...]  # for one member
     lanes: int
+    if_shared: tuple[int, ...]
     x64: bool
     levels: tuple[_Level, ...] = ()  # outermost first
 
@@ -67,13 +68,15 @@ def chunked(
     lanes: int = 1,
     for_lanes: Callable[..., T] | None = None,
     for_accelerators: Callable[..., T] | None = None,
+    if_shared: tuple[int, ...] = (),
 ) -> Callable[..., T]:
     """Give `function` a batching rule that runs up to `lanes` members at a time on a CPU.
 
     `function` takes pytrees, closes over no tracer, has no effects, and is never differentiated.
     `for_lanes` is an equivalent for such chunks, in case `function` calls LAPACK: two batched
     LAPACK calls at once can deadlock XLA's threads. `for_accelerators` is an equivalent for a GPU
-    or TPU, which is traced only if the program is lowered for one.
+    or TPU, which is traced only if the program is lowered for one. `if_shared` numbers the leaves
+    of the arguments that all members must share, or else they run one at a time.
     """
 
     def wrapped(*args: Any) -> T:
@@ -85,7 +88,8 @@ def chunked(
         shapes, out_tree = jax.tree.flatten(
             _traced.eval_shape(function, tree, *map(_plain_type, leaves))
         )
-        call = _Call(plain, laned, accelerated, tuple(shapes), lanes, jax.enable_x64.value)
+        x64 = jax.enable_x64.value
+        call = _Call(plain, laned, accelerated, tuple(shapes), lanes, if_shared, x64)
         out = _batch.bind(*leaves, call=call)
         # Inside the user's shard_map, the results differ between devices if any input does.
         varying = tuple({axis for leaf in leaves for axis in varying_axes(leaf)})
@@ -170,6 +174,7 @@ def _in_chunks(call: _Call, *leaves: Array) -> list[Array]:
     if isinstance(total, int) and total < lanes:
         lanes = math.ceil(total / _REGISTER) * _REGISTER if total > 1 else 1
     flags = list(zip(*(level.mapped for level in call.levels), strict=True))
+    lanes = 1 if any(any(flags[k]) for k in call.if_shared) else lanes
 
     def member_data(ids: Array) -> list[Array]:
         position = [ids // math.prod(shape[k + 1 :]) % size for k, size in enumerate(shape)]
