@@ -215,3 +215,15 @@ def test_nothing_is_unrolled():
         )
 
     assert 0 < kept(10) == kept(10_000)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, slow(np.float32)])
+def test_free_variables_in_an_equality_whose_other_entries_are_tiny(dtype):
+    # x0 + x1 = 1, and x2 = 1 + x0 and x3 = 1 + x1 are positive. So x0 = x1 = 0.5.
+    A = np.array([[1, 1, 1e-15, 0], [-1, 0, 1, 0], [0, -1, 0, 1]], dtype)
+    b, lower = np.ones(3, dtype), np.array([-np.inf, -np.inf, 0, 0], dtype)
+    found = jax.jit(jax.grad(lambda c: jaxipm.layer(LP(c, A, b, b, lower), 0.5)[0]))(
+        np.zeros(4, dtype)
+    )
+    # Along x0 the barrier's curvature is 2 * 0.5 / 1.5^2.
+    np.testing.assert_allclose(found, -2.25 * np.array([1, -1, 1, -1]), rtol=1e-3)

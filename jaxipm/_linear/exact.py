@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import by_precision, divide, epsilon, inner, larger
+from jaxipm._base.numerics import by_precision, divide, epsilon, inner, larger, smaller
 from jaxipm._linear.least_squares import Effort, least_squares
 from jaxipm._linear.system import LinearSolver, NewtonSystem, Pair, refined_inverse
 from jaxipm._xla.reductions import reduce_all
@@ -142,7 +142,9 @@ def _regularised(system: NewtonSystem, typical: Pair, cutoff: Array | float | No
         stiffness = squares.rmatvec(divide(1.0, normal_diagonal))
         # Without a floor, a column of tiny entries would move far to do the work of the others.
         stiffness = jnp.where(stiffness > 0, larger(stiffness, small * usual), usual)
-        P = jnp.where(free, larger(small * stiffness, P), P)
+        # Without a cap, an equality whose other entries are tiny would seem to hold the variable
+        # rigidly, and the residual of its equation would count for nothing.
+        P = jnp.where(free, larger(smaller(small * stiffness, usual), P), P)
     R = larger(small**2 * squares.matvec(1 / P), R)
     # A row whose variables are all held has nothing to solve for.
     P, R = (P, jnp.where(R > 0, R, jnp.inf))[order]
