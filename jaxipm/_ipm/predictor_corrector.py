@@ -50,7 +50,11 @@ class PredictorCorrector(Method):
         centring, trust, margin, retreat = stored((sigma * newton.mu, trust, margin, retreat))
 
         # The corrector solves z dt + t dz = goal + sigma mu - t z - trust dt_aff dz_aff.
-        direction = newton.direction(newton.goal + centring - trust * affine.dt * affine.dz, affine)
+        target = newton.goal + centring - trust * affine.dt * affine.dz
+        if not isinstance(newton.goal, float):
+            # Near a smoothed point, a target below zero would jam a slack at its limit.
+            target = jnp.where(newton._is_near_goal, larger(target, newton.goal / 2), target)
+        direction = newton.direction(target, affine)
 
         # alpha = min(1, (1 - margin) alpha_max), with a wider margin for a step that is blocked.
         primal, dual = (

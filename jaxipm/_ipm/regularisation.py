@@ -64,7 +64,7 @@ def next_level(
 ) -> Array:
     """The level after a step of these primal and dual `lengths` from `old` to `new`."""
     damped = 0 if problem.A.tall else 1
-    noisy = left > tuning.NOISY * _kept_error(problem, old, tol)
+    noisy = left > by_precision(tol.dtype, *tuning.NOISY) * _kept_error(problem, old, tol)
     length, error = lengths[damped], new.errors[damped]
     expected = larger((1 - tuning.STIFF * length) * old.errors[damped], tol)
     # Near an optimum with large values, rounding alone can keep the residual above the tolerance.
