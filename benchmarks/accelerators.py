@@ -15,6 +15,7 @@ from jax.experimental import topologies
 
 from benchmarks import highs
 from benchmarks.families import FAMILIES, MODELS, Family
+from benchmarks.further_families import FURTHER
 from benchmarks.harness import header, row, setup
 
 COUNT = 4096
@@ -132,7 +133,7 @@ if __name__ == "__main__":
     setup(__doc__)
     jax.config.update("jax_enable_x64", False)
     header("family", "kernels per step", "waits", "GB", "qpax: kernels", "waits", "GB")
-    for name, make in (FAMILIES | MODELS).items():
+    for name, make in (FAMILIES | MODELS | FURTHER).items():
         family = make(COUNT)
         family = family._replace(data=tuple(np.float32(v) for v in family.data))
         row(name, *cells(family.solver(), family), *cells(jax.vmap(by_qpax(family)), family))

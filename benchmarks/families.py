@@ -107,7 +107,7 @@ def control(horizon: int, count: int, seed: int = 0) -> Family:
     return Family(build, (random.uniform(-1, 1, (count, 6)),))
 
 
-def _lp(like: Any, c: Any, A: Any, *limits: Any, **options: Any) -> jaxipm.LP:
+def typed_lp(like: Any, c: Any, A: Any, *limits: Any, **options: Any) -> jaxipm.LP:
     """An LP in the float type of `like`. What is known stays known."""
     return jaxipm.LP(
         *(v if v is None else v.astype(like.dtype) for v in (c, A, *limits)), **options
@@ -130,7 +130,7 @@ def cvar(scenarios: int, count: int, seed: int = 0, assets: int = 50) -> Family:
 
     def build(target: Any) -> jaxipm.LP:
         row_lower = jnp.append(np.eye(1, scenarios + 1, scenarios, target.dtype), target)
-        return _lp(target, c, A, row_lower, row_upper, lower)
+        return typed_lp(target, c, A, row_lower, row_upper, lower)
 
     return Family(build, (random.uniform(*np.quantile(mean, [0.5, 0.9]), count),))
 
@@ -145,7 +145,7 @@ def soft_svm(samples: int, count: int, seed: int = 0, features: int = 30) -> Fam
 
     def build(costs: Any) -> jaxipm.LP:
         c = jnp.append(np.append(np.ones(2 * features), 0).astype(costs.dtype), costs)
-        return _lp(costs, c, A, np.ones(samples), None, lower)
+        return typed_lp(costs, c, A, np.ones(samples), None, lower)
 
     return Family(build, (random.uniform(0.1, 1, (count, samples)),))
 
@@ -168,7 +168,7 @@ def two_stage(scenarios: int, count: int, seed: int = 0) -> Family:
 
     def build(demands: Any) -> jaxipm.LP:
         row_lower = jnp.append(np.full(5 * scenarios, -np.inf, demands.dtype), demands)
-        return _lp(demands, c, A, row_lower, row_upper)
+        return typed_lp(demands, c, A, row_lower, row_upper)
 
     return Family(build, (random.uniform(5, 25, (count, 4 * scenarios)),))
 
@@ -195,7 +195,7 @@ def power_flow(buses: int, count: int, seed: int = 0, plants: int = 15) -> Famil
 
     def build(loads: Any) -> jaxipm.LP:
         limits = (jnp.append(loads, (sign * limit).astype(loads.dtype)) for sign in (-1, 1))
-        return _lp(loads, c, A, *limits, *bounds)
+        return typed_lp(loads, c, A, *limits, *bounds)
 
     return Family(build, (load * random.uniform(0.8, 1.2, (count, buses)),))
 
@@ -218,7 +218,9 @@ def knapsack(items: int, count: int, seed: int = 0) -> Family:
     random = np.random.default_rng(seed)
     weights = random.uniform(1, 10, (5, items))
     limits = None, weights.sum(axis=1) / 3, np.zeros(items), np.ones(items)
-    return Family(lambda v: _lp(v, -v, weights, *limits), (random.uniform(1, 10, (count, items)),))
+    return Family(
+        lambda v: typed_lp(v, -v, weights, *limits), (random.uniform(1, 10, (count, items)),)
+    )
 
 
 def markov(states: int, count: int, seed: int = 0, actions: int = 4) -> Family:
@@ -230,7 +232,7 @@ def markov(states: int, count: int, seed: int = 0, actions: int = 4) -> Family:
     )
     A = scipy.sparse.csr_array(np.repeat(np.eye(states), actions, axis=0)) - 0.95 * moves
     c = np.full(states, 1 / states)
-    return Family(lambda v: _lp(v, c, A, v, None, None), (random.random((count, size)),))
+    return Family(lambda v: typed_lp(v, c, A, v, None, None), (random.random((count, size)),))
 
 
 def support_function(faces: int, count: int, seed: int = 0, dimension: int = 10) -> Family:
@@ -238,7 +240,7 @@ def support_function(faces: int, count: int, seed: int = 0, dimension: int = 10)
     random = np.random.default_rng(seed)
     normals, offsets = random.normal(size=(faces, dimension)), random.uniform(1, 2, faces)
     directions = random.normal(size=(count, dimension))
-    return Family(lambda v: _lp(v, -v, normals, None, offsets, None), (directions,))
+    return Family(lambda v: typed_lp(v, -v, normals, None, offsets, None), (directions,))
 
 
 # Each takes the number of members.

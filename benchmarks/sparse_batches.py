@@ -14,6 +14,7 @@ import jaxipm
 from benchmarks import families, highs
 from benchmarks.batch_peers import moreau_on_models, mpax_on_models
 from benchmarks.families import FAMILIES, MODELS, Family
+from benchmarks.further_families import FURTHER
 from benchmarks.harness import (
     compiled_time,
     header,
@@ -33,7 +34,7 @@ MOREAU_COUNT, MPAX_COUNT = 128, 8
 @functools.cache
 def models_of(name: str) -> list[highs.Model]:
     """The members as the peers take them."""
-    family = (FAMILIES | MODELS)[name](COUNT)
+    family = (FAMILIES | MODELS | FURTHER)[name](COUNT)
     lps = jax.device_get(jax.jit(jax.vmap(family.build))(*family.data))
     shared = highs.Model.of(family.member(0))
     limits = (
@@ -79,6 +80,11 @@ def against_highs(chosen: dict[str, Callable[[int], Family]] = FAMILIES) -> None
 def other_models() -> None:
     """The same for models with dense columns, free variables or ranged rows."""
     against_highs(MODELS)
+
+
+def further_models() -> None:
+    """The same for models that the solver was not tuned on."""
+    against_highs(FURTHER)
 
 
 def specialist(name: str, family: Family) -> Callable[[], list[float]] | None:
@@ -148,6 +154,7 @@ def growth() -> None:
     unequal = supplies.data[1] * np.where(np.arange(COUNT) % 100, 1, 2)[:, None]
     for name, plain, changed in (
         ("battery, 480 hours for 48", battery, families.battery(480, COUNT)),
+        ("CVaR, 5000 scenarios for 500", families.cvar(500, 120), families.cvar(5000, 120)),
         ("control, 1% infeasible", control, control._replace(data=(far,))),
         (
             "transport, 1% infeasible",
@@ -161,7 +168,7 @@ def growth() -> None:
         statuses = after.result[1]
         if (statuses != 2 * ("infeasible" in name) * (np.arange(statuses.size) % 100 == 0)).any():
             raise SystemExit(f"A wrong status with {name}.")
-        share = COUNT / statuses.size
+        share = before.result[1].size / statuses.size
         row(
             name, times(share * after.seconds / before.seconds), times(after.memory / before.memory)
         )
@@ -170,7 +177,14 @@ def growth() -> None:
 if __name__ == "__main__":
     PARTS = {
         part.__name__: part
-        for part in (against_highs, other_models, others, precision_and_gradient, growth)
+        for part in (
+            against_highs,
+            other_models,
+            further_models,
+            others,
+            precision_and_gradient,
+            growth,
+        )
     }
     for chosen in setup(__doc__, list(PARTS)):
         PARTS[chosen]()
