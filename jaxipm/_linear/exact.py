@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import by_precision, divide, epsilon, inner, larger, smaller
+from jaxipm._base.numerics import by_precision, divide, epsilon, inner, larger
 from jaxipm._linear.least_squares import Effort, least_squares
 from jaxipm._linear.system import LinearSolver, NewtonSystem, Pair, refined_inverse
 from jaxipm._xla.reductions import reduce_all
@@ -138,13 +138,18 @@ def _regularised(system: NewtonSystem, typical: Pair, cutoff: Array | float | No
     else:
         # A free variable is held by its rows. It gets a small share of their stiffness.
         free = cutoff * usual >= P
-        normal_diagonal = R + squares.matvec(jnp.where(free, 0, 1 / P))
+        # In a row, the free entries count as if they yielded as much as the others do on average.
+        # Otherwise a row whose other entries are tiny would seem rigid, and the residuals of its
+        # free variables would count for nothing.
+        yielding = jnp.where(free, 0, 1 / P)
+        of_free, of_others = (
+            squares.matvec(jnp.where(v, 1 / usual, 0)) for v in (free, yielding > 0)
+        )
+        normal_diagonal = R + divide(squares.matvec(yielding), of_others) * (of_free + of_others)
         stiffness = squares.rmatvec(divide(1.0, normal_diagonal))
         # Without a floor, a column of tiny entries would move far to do the work of the others.
         stiffness = jnp.where(stiffness > 0, larger(stiffness, small * usual), usual)
-        # Without a cap, an equality whose other entries are tiny would seem to hold the variable
-        # rigidly, and the residual of its equation would count for nothing.
-        P = jnp.where(free, larger(smaller(small * stiffness, usual), P), P)
+        P = jnp.where(free, larger(small * stiffness, P), P)
     R = larger(small**2 * squares.matvec(1 / P), R)
     # A row whose variables are all held has nothing to solve for.
     P, R = (P, jnp.where(R > 0, R, jnp.inf))[order]

@@ -87,7 +87,7 @@ def orderings(graph: scipy.sparse.csr_array) -> list[ndarray]:
 def rounds(graph: scipy.sparse.csr_array, has_border: bool) -> tuple[list[ndarray], ndarray]:
     """Sets of nodes that can each be eliminated at once, and the nodes that are left after them."""
     nodes, found, operations = np.arange(graph.shape[0]), list[ndarray](), 0.0
-    few = _FEW_ROUNDS - has_border  # A border costs about as many launches as a round.
+    few = _FEW_ROUNDS - 2 * has_border  # A border costs about as many launches as two rounds.
     while len(found) < _MOST_ROUNDS:
         if nodes.size <= (_TINY_BLOCK if len(found) < few else _SMALL_BLOCK):
             break
