@@ -18,6 +18,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxipm._autodiff.schedule import scheduled
 from jaxipm._autodiff.tangents import constant, sparse_jvp
 from jaxipm._base.numerics import epsilon, inner, select
 from jaxipm._ipm import active_set, smoothing
@@ -27,7 +28,6 @@ from jaxipm._ipm.problem import Penalties, Problem
 from jaxipm._ipm.scaling import Scaling
 from jaxipm._ipm.stages import Anchor
 from jaxipm._linear.exact import ExactSolver, usual_tolerance
-from jaxipm._linear.schedule import scheduled
 from jaxipm._linear.system import LinearSolver, NewtonSystem
 from jaxipm._problem.lp import LP
 from jaxipm._xla.batching import Bound

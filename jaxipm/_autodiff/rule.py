@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._autodiff.linearisation import tangent
+from jaxipm._autodiff.schedule import scheduled
 from jaxipm._autodiff.tangents import constant, sparse_jvp, zero_tangent
 from jaxipm._base.numerics import finite_or_zero
 from jaxipm._ipm.problem import Penalties, Problem
 from jaxipm._ipm.scaling import Scaling, equilibrate
 from jaxipm._ipm.settings import Inputs, Settings
 from jaxipm._ipm.stages import Anchor, run
-from jaxipm._linear.schedule import scheduled
 from jaxipm._operators.convert import as_operator
 from jaxipm._problem.lp import LP, rebuilt
 from jaxipm._problem.solution import Solution
