@@ -68,7 +68,7 @@ def next_level(
     length, error = lengths[damped], new.errors[damped]
     expected = larger((1 - tuning.STIFF * length) * old.errors[damped], tol)
     # Near an optimum with large values, rounding alone can keep the residual above the tolerance.
-    rounding = new.is_rounding & (new.errors[1 - damped] ** 2 < tuning.NEAR * tol)
+    rounding = new.is_rounding & (larger(*new.errors[:2]) ** 2 < tuning.NEAR * tol)
     stiff = (length > tuning.STIFF_LENGTH) & (error > expected) & ~rounding
     higher = smaller(old.level * tuning.LEVEL_FACTOR, by_precision(tol.dtype, *tuning.MOST_LEVEL))
     lower = larger(old.level * (1 / tuning.LEVEL_FACTOR), tuning.LEAST_LEVEL)

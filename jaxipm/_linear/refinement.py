@@ -1,9 +1,10 @@
-"""Iterative refinement around a factor, by the method of conjugate residuals, Orthomin(1).
+"""Iterative refinement around a factor: conjugate gradients, and then conjugate residuals.
 
 Rounding spoils a factor in the directions in which its matrix is nearly singular, and each round
-mends about one of them. A round minimises the residual, relative to what each equation allows.
-Conjugate gradients would minimise the error instead. On a degenerate problem they then spend their
-rounds on directions whose residual does not matter, and raise the residuals that do.
+mends about one of them. Conjugate gradients minimise the error, which an ill-conditioned problem
+needs. A degenerate one has many such directions whose residual does not matter, and there they
+stall with the other residuals raised. The remaining rounds then minimise the residual itself, by
+Orthomin(1). The two methods differ only in the vector that residuals are made orthogonal to.
 """
 
 from collections.abc import Callable
@@ -20,21 +21,27 @@ from jaxipm._xla.reductions import largest, reduce_all
 
 Vectors = list[Array]
 
-# A step can do without the last digits, since the next step sees what it left.
-_MOST_ROUNDS = 24
-# Refinement ends when this many rounds together have not cut the squared residual to this share.
-_PATIENCE, _GAIN = 4, 0.7
+# The rounds of conjugate gradients, and of both methods together. A step can do without the last
+# digits, since the next step sees what it left.
+_MOST_BY_GRADIENTS, _MOST_ROUNDS = 16, 32
+# A method has stalled after this many rounds that leave more than this share of the least error.
+_PATIENCE, _GAIN = 6, 0.9
 # Below this error the cause is more likely rounding, and every single round must gain.
 _NEARLY = 10.0
 
 
-class _Round(NamedTuple):
+class _Point(NamedTuple):
     solution: Any
     residual: Vectors
+
+
+class _Round(NamedTuple):
+    now: _Point
+    best: _Point
+    error: Array  # the largest entry of the best residual
     search: Any
     image: Vectors  # K times `search`
-    error: Array  # the largest entry of the residual
-    mark: Array  # the squared residual after the last round that gained
+    by_residuals: Array
     patience: Array  # 0 once this member of a batch has ended
     rounds: Array
 
@@ -44,6 +51,7 @@ def refine(
     residual_of: Callable[[Any], Vectors],
     correction: Callable[[Vectors], Any],
     product: Callable[[Any], Vectors],
+    partner: Callable[[Any], Vectors],
 ) -> tuple[Any, Array]:
     """Improve the `solution` of K u = b until no entry of b - K u exceeds 1.
 
@@ -52,40 +60,45 @@ def refine(
         residual_of: from u to b - K u.
         correction: from a residual r to a rough solution of K u = r.
         product: from u to K u.
+        partner: from u to the vectors whose inner product with K v is symmetric in u and v.
 
     Returns:
         The solution, and the largest entry of its residual.
     """
 
-    def dots(*pairs: tuple[Vectors, Vectors]) -> list[Array]:
-        return reduce_all(error.dtype, sums=[map(jnp.multiply, a, b) for a, b in pairs])
+    def ratio(above: Vectors, below: Vectors, test: Vectors) -> Array:
+        sums = [map(jnp.multiply, v, test) for v in (above, below)]
+        return divide(*reduce_all(test[0].dtype, sums))
 
     def one_round(old: _Round) -> _Round:
-        # The images of successive search directions are orthogonal.
-        direction = correction(old.residual)
+        def test(search: Any, image: Vectors) -> Vectors:
+            return select(old.by_residuals, image, partner(search))
+
+        direction = correction(old.now.residual)
         image = product(direction)
-        share = -divide(*dots((image, old.image), (old.image, old.image)))
+        share = -ratio(image, old.image, test(old.search, old.image))
         search, image = plus((direction, image), share, (old.search, old.image))
-        r = old.residual
-        slope, curvature, before = dots((r, image), (image, image), (r, r))
-        solution = plus(old.solution, divide(slope, curvature), search)
-        r = residual_of(solution)
-        after, error = reduce_all(before.dtype, [[v**2 for v in r]], [map(jnp.abs, r)])
+        length = ratio(old.now.residual, image, test(search, image))
+        solution = plus(old.now.solution, length, search)
+        now = _Point(solution, residual_of(solution))
 
-        better = (old.patience > 0) & (after < before)
-        mark = jnp.where(old.rounds > 0, old.mark, before)
-        gains = after < _GAIN * mark
+        going, error, rounds = old.patience > 0, largest(*now.residual), old.rounds + 1
+        gains = going & (error < _GAIN * old.error)
+        best, error = select(gains, (now, error), (old.best, old.error))
         patience = jnp.where(gains, _PATIENCE, jnp.where(error > _NEARLY, old.patience - 1, 0))
-        solution, error = select(better, (solution, error), (old.solution, old.error))
-        mark, patience = jnp.where(gains, after, mark), jnp.where(better & (error > 1), patience, 0)
-        return _Round(solution, r, search, image, error, mark, patience, old.rounds + 1)
+        stalled = (patience == 0) | (rounds == _MOST_BY_GRADIENTS)
+        switches = going & stalled & ~old.by_residuals & (error > _NEARLY)
+        patience = jnp.where(going & (error > 1), jnp.where(switches, _PATIENCE, patience), 0)
+        now, search, image = select(switches, (best, *zeros), (now, search, image))
+        by_residuals = old.by_residuals | switches
+        return _Round(now, best, error, search, image, by_residuals, patience, rounds)
 
-    residual = residual_of(solution)
-    error, (search, image) = largest(*residual), jax.tree.map(jnp.zeros_like, (solution, residual))
+    first = _Point(solution, residual_of(solution))
+    error, zeros = largest(*first.residual), jax.tree.map(jnp.zeros_like, first)
     patience = jnp.where(error > 1, jnp.int32(_PATIENCE), 0)
     last = while_loop(
         lambda now: any_member(now.patience > 0) & (now.rounds < _MOST_ROUNDS),
         one_round,
-        _Round(solution, residual, search, image, error, error, patience, jnp.int32(0)),
+        _Round(first, first, error, zeros[0], zeros[1], jnp.array(False), patience, jnp.int32(0)),
     )
-    return last.solution, last.error
+    return last.best.solution, last.error

@@ -220,4 +220,7 @@ def _refined(
         plain = {k: r * v for (k, v), r in zip(allowed.items(), residual, strict=True)}
         return inverse(plain.get(0, zeros[0]), plain.get(1, zeros[1]))
 
-    return refine(first, residual, correction, lambda u: relative(system.product(u)))
+    def partner(u: Pair) -> list[Array]:
+        return [u[k] * v for k, v in allowed.items()]
+
+    return refine(first, residual, correction, lambda u: relative(system.product(u)), partner)
