@@ -164,9 +164,9 @@ def _optimality_errors(
     divisor, hidden = problem.gap_divisor(objective), epsilon(x.dtype) * gap_terms
     most = by_precision(x.dtype, *GAP_ROUNDING) * tol * (problem.gap_divisor(0 * paid) + paid / 2)
     rounding = smaller(ROUNDING * hidden, most) / tol
-    # Rows that contradict each other by nearly tol stay violated at every point, so at best
-    # their violations count half.
-    lenient = 2 * (1 + jnp.abs(objective)) + rounding
+    # Rows that contradict each other by nearly tol stay violated at every point, so at best their
+    # violations count half. Only float64 needs that: its tol is near the rounding of float32 data.
+    lenient = by_precision(x.dtype, 1, 2) * (1 + jnp.abs(objective)) + rounding
     gap = (gap + hidden / 4) / (divisor + rounding)
     gap += violations / jnp.where(at_best, lenient, divisor + rounding)
     # A maximum may drop a NaN, but a sum does not.

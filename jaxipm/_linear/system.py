@@ -207,18 +207,17 @@ def _refined(
     system: NewtonSystem, inverse: Callable, rhs: Pair, first: Pair, allowed: dict[int, Array]
 ) -> tuple[Pair, Array]:
     """`refine` on the equations in `allowed`, whose residuals are taken relative to that."""
-    zeros, rhs = [jnp.zeros_like(v) for v in rhs], system.kept(rhs)
 
     def relative(vectors: Pair) -> list[Array]:
         return [vectors[k] / v for k, v in allowed.items()]
 
     def residual(u: Pair) -> list[Array]:
-        dual, primal = system.product(u)
-        return relative((rhs[0] - dual, rhs[1] - primal))
+        (f, g), (dual, primal) = system.kept(rhs), system.product(u)
+        return relative((f - dual, g - primal))
 
     def correction(residual: list[Array]) -> Pair:
         plain = {k: r * v for (k, v), r in zip(allowed.items(), residual, strict=True)}
-        return inverse(plain.get(0, zeros[0]), plain.get(1, zeros[1]))
+        return inverse(*(plain.get(k, jnp.zeros_like(rhs[k])) for k in (0, 1)))
 
     def partner(u: Pair) -> list[Array]:
         return [u[k] * v for k, v in allowed.items()]
