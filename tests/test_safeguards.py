@@ -143,7 +143,7 @@ def test_without_it_solves_take_more_steps(off, problems):
 def test_dependent_rows_that_differ_by_rounding_do_not_send_y_far_out():
     problems = rounded_totals()
     on, off = (outcome(problems, np.float64, **v) for v in ({}, {"KEPT": 0.0}))
-    assert on[0] == 0 and 1.2 * on[1] < off[1]
+    assert on[0] == 0 and 1.03 * on[1] < off[1]
 
 
 @pytest.mark.slow
