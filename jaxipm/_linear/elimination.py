@@ -27,7 +27,7 @@ def upper_factor(Q: Array) -> Array:
     """The upper triangular U with U'U = Q, for a Q whose diagonal is at most 1."""
     # No shift would cure a NaN, and in a batch every member would wait for the attempts.
     m = Q.shape[0]
-    Q = jnp.where(jnp.isfinite(Q).all(), Q, jnp.eye(m, dtype=Q.dtype))
+    Q = jnp.where(jnp.isfinite(Q).all(), Q, 0)
     cpu = _by_panels if m in _OWN_SIZES else _by_library
     others = _by_library if m > _MOST_TWICE else _twice
     return cpu(Q) if cpu is others else lax.platform_dependent(Q, cpu=cpu, default=others)
