@@ -90,7 +90,7 @@ def refine(
         switches = going & stalled & ~old.by_residuals & (error > _NEARLY)
         patience = jnp.where(going & (error > 1), jnp.where(switches, _PATIENCE, patience), 0)
         zeros = jax.tree.map(jnp.zeros_like, (search, image))
-        now, search, image = select(switches, (best, *zeros), (now, search, image))
+        now, (search, image) = select(switches, (best, zeros), (now, (search, image)))
         by_residuals = old.by_residuals | switches
         return _Round(now, best, error, search, image, by_residuals, patience, rounds)
 
