@@ -153,9 +153,7 @@ class Inequalities:
         if len(owners) < 2:
             return for_rows if 1 in owners else for_columns
         first_row = self.lengths[0] * sum(owner == 0 for owner, _ in self.parts)
-        return jnp.where(
-            jnp.arange(self.mask.size, dtype=jnp.int32) < first_row, for_columns, for_rows
-        )
+        return jnp.concatenate([for_columns[:first_row], for_rows[first_row:]])
 
     def slacks(self, x: Array, Ax: Array) -> Array:
         """sign * v - limit, which is the distance from each limit."""
