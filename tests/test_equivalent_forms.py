@@ -136,6 +136,7 @@ SPARSE, SKETCHED = jaxipm.SparseCholesky(), jaxipm.Sketched()
         ("exact", WIDE, np.float32, None),
         ("smoothed", TALL, np.float32, None),
         ("ridge", WIDE, np.float32, None),
+        slow("exact", TALL, np.float32, None),
         slow("exact", TALL, np.float64, SPARSE),
         slow("smoothed", WIDE, np.float64, SKETCHED),
         slow("ridge", TALL, np.float64, None),

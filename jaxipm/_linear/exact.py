@@ -131,7 +131,7 @@ def _balance(dtype: jnp.dtype) -> float:
 def _regularised(system: NewtonSystem, typical: Pair, cutoff: Array | float | None) -> Pair:
     """P~ and R~. The names here are those of a wide A, and are swapped for a tall one."""
     order = slice(None, None, -1 if system.A.tall else 1)
-    (P, R), usual = (system.P, system.R)[order], typical[order][0]
+    (P, R), (usual, usual_R) = (system.P, system.R)[order], typical[order]
     squares, small = system.A.wide.squared(), _balance(P.dtype)
     if cutoff is None:
         P = larger(small * usual, P)
@@ -151,6 +151,8 @@ def _regularised(system: NewtonSystem, typical: Pair, cutoff: Array | float | No
         stiffness = jnp.where(stiffness > 0, larger(stiffness, small * usual), usual)
         P = jnp.where(free, larger(small * stiffness, P), P)
     R = larger(small**2 * squares.matvec(1 / P), R)
-    # A row whose variables are all held has nothing to solve for.
-    P, R = (P, jnp.where(R > 0, R, jnp.inf))[order]
+    # A row whose variables are all held has nothing to solve for. One whose other entries are mere
+    # rounding errors needs a floor, or it would be scaled up and outvote the real rows.
+    R = jnp.where(R > 0, larger(small * epsilon(R.dtype) * usual_R, R), jnp.inf)
+    P, R = (P, R)[order]
     return P, R
