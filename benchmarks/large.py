@@ -36,7 +36,7 @@ def load(file: str) -> jaxipm.LP:
 def ours(model: highs.Model) -> tuple:
     """The objective, the steps, the factor's operations, three times, and the peak GB."""
     lp = jaxipm.LP(*model)
-    analysis = median_time(lambda: analyse(lp, DEFAULT_SIZE_LIMIT, False), repeats=1).seconds
+    analysis = median_time(lambda: analyse(lp, DEFAULT_SIZE_LIMIT), repeats=1).seconds
     first, later = (median_time(lambda: jaxipm.solve(lp), repeats, 2) for repeats in (1, 3))
     solution, peak = later.result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     objective = float(solution.objective) if solution.success else np.nan

@@ -11,7 +11,7 @@ from benchmarks.problems import MISLEADING, dense_family, misleading
 from jaxipm import LP, Status
 from jaxipm._front.choice import default_working_set
 from jaxipm._operators.patterns import known_pattern
-from tests.support import CHECKS, assert_optimal, reference
+from tests.support import CHECKS, assert_optimal, reference, slow
 
 M, N = 10, 24_000
 solve = jax.jit(jaxipm.solve)
@@ -48,6 +48,26 @@ def test_paired_columns_beside_a_free_one():
     random = np.random.default_rng(0)
     labels = np.resize([1.0, -1.0], M)
     assert_solved_on_the_set(jaxipm.models.l1_svm(random.normal(size=(M, N // 2)), labels))
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, slow(jax.jit)], ids=["eager", "jit"])
+def test_verbose_shows_the_solve_that_would_have_run_without_it(wrap, capsys):
+    lp = LP.standard(*(v[0] for v in dense_family(M, N, 1)))
+    plain, shown = jaxipm.solve(lp), wrap(lambda lp: jaxipm.solve(lp, verbose=True))(lp)
+    assert shown.stats.steps == plain.stats.steps and shown.history is None
+    np.testing.assert_array_equal(shown.x == 0, plain.x == 0)
+    jax.effects_barrier()
+    lines = capsys.readouterr().out.splitlines()[1:]
+    assert len(lines) == plain.stats.steps and all(v.endswith("working set") for v in lines)
+    assert float(lines[-1].split()[1]) == pytest.approx(float(plain.objective), rel=1e-7)
+
+
+@pytest.mark.slow
+def test_history_records_the_steps_on_the_set():
+    lp = LP.standard(*(v[0] for v in dense_family(M, N, 1)))
+    plain, history = jaxipm.solve(lp), jaxipm.solve(lp, history=True).history
+    assert np.count_nonzero(np.asarray(history.mu)) == int(plain.stats.steps)
+    assert history.objective[plain.stats.steps - 1] == pytest.approx(float(plain.objective))
 
 
 def test_sparse_columns():

@@ -36,7 +36,7 @@ def solve_file(arguments: argparse.Namespace) -> int:
     lp = model.lp
     announce("analysing {} rows and {} columns".format(*lp.shape))
     if not arguments.sketch:
-        analyse(lp, arguments.size_limit, talks)
+        analyse(lp, arguments.size_limit)
     announce("compiling")
     solution = solve(
         lp,

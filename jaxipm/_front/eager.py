@@ -6,6 +6,7 @@ A small problem is padded to one of a few shapes, so that its neighbours share t
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +18,7 @@ from jaxipm._base.host import on_host
 from jaxipm._ipm import loop, stages
 from jaxipm._ipm.problem import Penalties, Problem
 from jaxipm._ipm.recovery import RUNNING
-from jaxipm._ipm.report import show_step
+from jaxipm._ipm.report import ON_WORKING_SET, show_step
 from jaxipm._ipm.run import Run, conclude
 from jaxipm._ipm.settings import Inputs, Settings
 from jaxipm._operators.convert import to_scipy
@@ -107,14 +108,20 @@ def solve_on_host(settings: Settings, lp: LP, penalties: Penalties, inputs: Inpu
     if not settings.verbose:
         return whole(settings, lp, penalties, inputs)
     # Printing from the host keeps callbacks out of the programs, which can then be cached on disk.
-    settings = dataclasses.replace(settings, verbose=False, stepwise=True)
+    # The steps on a working set all run in `begin`, so they are printed from their history.
+    asked, working_set = settings.history_length, settings.working_set
+    length = asked or (working_set.most_steps if working_set else None)
+    settings = dataclasses.replace(settings, verbose=False, stepwise=True, history_length=length)
     problem, run = begin(settings, lp, penalties, inputs)
+    history = jax.device_get(run.steps.history)
+    for k in range(int(run.steps.taken)):
+        show_step(True, k, ON_WORKING_SET, jax.tree.map(operator.itemgetter(k), history))
     while True:
         before, phase = int(run.steps.taken), run.known.phase
         run, solution = advance(settings, problem, inputs, run)
         show_step(int(run.steps.taken) > before, before, phase, run.steps.latest)
         if int(run.status) != RUNNING:
-            return solution
+            return solution if asked else dataclasses.replace(solution, history=None)
 
 
 @functools.cache

@@ -132,9 +132,9 @@ def solve_with(lp: LP, options: Options, tight: bool = False) -> Solution:
         return _compiled(settings, lp, penalties, inputs, picked)
 
 
-def analyse(lp: LP, size_limit: int, verbose: bool) -> None:
+def analyse(lp: LP, size_limit: int) -> None:
     """Do the host's work for a solve with default options now. The solve then finds it done."""
-    options = Options.of(size_limit=size_limit, verbose=verbose)
+    options = Options.of(size_limit=size_limit)
     if not _padded_shape(lp, options, tight=False):
         solver, pattern, _ = _choices(lp, options)
         if isinstance(solver, SparseCholesky):
@@ -160,9 +160,7 @@ def _choices(lp: LP, options: Options) -> tuple[LinearSolver, Pattern | None, Wo
         return asked, pattern, None
     # A smoothed point needs every column, and the others ask for steps on the whole problem.
     others = options.smoothing, options.ridge, options.warm_start, options.start
-    plain = options.method == PredictorCorrector() and not (
-        options.history or options.verbose or options.vertex
-    )
+    plain = options.method == PredictorCorrector() and not options.vertex
     working_set = (
         default_working_set(lp, pattern) if plain and all(v is None for v in others) else None
     )

@@ -20,11 +20,11 @@ from jaxipm._ipm.predictor_corrector import PredictorCorrector
 from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.progress import CONVERGED, ENDED, STEPPING, TROUBLED, Watch
 from jaxipm._ipm.recovery import PHASE_ONE, RUNNING, WARM, Symptoms
-from jaxipm._ipm.report import report_step
+from jaxipm._ipm.report import logged, report_step
 from jaxipm._ipm.run import Answer, Run, Steps
 from jaxipm._ipm.settings import Inputs, Settings
 from jaxipm._ipm.termination import ActiveSet, Proofs, Verdict
-from jaxipm._problem.solution import Status, StepInfo
+from jaxipm._problem.solution import Status
 from jaxipm._xla.control import any_member, update_if
 from jaxipm._xla.packing import stored, while_loop
 
@@ -90,7 +90,7 @@ def iterate(settings: Settings, problem: Problem, inputs: Inputs, run: Run, firs
             is_active = jnp.where(step.primal_step + step.dual_step > 0, guess, is_active)
         if settings.verbose:
             report_step(running, old.taken, run.known.phase, info)
-        history = old.history and _logged(old.history, jnp.where(running, old.taken, -1), info)
+        history = old.history and logged(old.history, jnp.where(running, old.taken, -1), info)
         inner_count = old.inner_count + jnp.where(running, step.inner_steps, 0)
         return Steps(now, watch, count, inner_count, is_active, history, old.latest and info)
 
@@ -203,10 +203,3 @@ def _rank(problem: Problem, errors: Errors, tol: Array) -> Array:
     """What orders the iterates. Where no smoothed point exists, a feasible one is of most use."""
     gap = smoothing.either(problem, tol * errors.gap, errors.gap)
     return larger(larger(errors.primal, errors.dual), gap)
-
-
-def _logged(history: StepInfo, index: Array, info: StepInfo) -> StepInfo:
-    def put(log: Array, value: Array) -> Array:
-        return jnp.where(jnp.arange(log.size, dtype=jnp.int32) == index, value, log)
-
-    return jax.tree.map(put, history, info)

@@ -1,18 +1,29 @@
-"""The live step table of `verbose=True`."""
+"""The record of each step: the table of `verbose=True`, and the arrays of `history=True`."""
 
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._ipm.recovery import PHASE_ONE, RESTART
 from jaxipm._problem.solution import StepInfo
 
 _HEADER = "step        objective         mu     primal       dual        gap    lengths  inner"
-_NOTES = {PHASE_ONE: "  phase one", RESTART: "  restart"}
+ON_WORKING_SET = -1  # in place of a phase
+_NOTES = {ON_WORKING_SET: "  working set", PHASE_ONE: "  phase one", RESTART: "  restart"}
 
 
-def report_step(running: Array, steps_before: Array, phase: Array, info: StepInfo) -> None:
+def logged(history: StepInfo, index: Array, info: StepInfo) -> StepInfo:
+    """`history` with `info` at `index`. An index outside the arrays changes nothing."""
+
+    def put(log: Array, value: Array) -> Array:
+        return jnp.where(jnp.arange(log.size, dtype=jnp.int32) == index, value, log)
+
+    return jax.tree.map(put, history, info)
+
+
+def report_step(running: Array, steps_before: Array, phase: Any, info: StepInfo) -> None:
     """Print one line. A finished member of a batch is not `running`, and prints nothing."""
     jax.debug.callback(show_step, running, steps_before, phase, info)
 

@@ -59,7 +59,7 @@ def first_run(settings: Settings, problem: Problem, inputs: Inputs) -> Run:
     first = begin(settings, problem, inputs)
     if settings.working_set is None:
         return first
-    return try_working_set(settings.working_set, problem, inputs, first)
+    return try_working_set(settings, problem, inputs, first)
 
 
 def _solved(settings: Settings, problem: Problem, inputs: Inputs, first: Run) -> Run:

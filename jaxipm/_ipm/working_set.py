@@ -17,14 +17,16 @@ from jaxipm._ipm import tuning
 from jaxipm._ipm.evaluation import evaluate
 from jaxipm._ipm.exchange import best_of_buckets, exchanged
 from jaxipm._ipm.iterate import Iterate
-from jaxipm._ipm.method import take_step
+from jaxipm._ipm.method import describe, take_step
 from jaxipm._ipm.predictor_corrector import PredictorCorrector
 from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.recovery import WARM
+from jaxipm._ipm.report import ON_WORKING_SET, logged, report_step
 from jaxipm._ipm.restriction import LongSide
 from jaxipm._ipm.run import Run
-from jaxipm._ipm.settings import Inputs, WorkingSet
+from jaxipm._ipm.settings import Inputs, Settings
 from jaxipm._linear.cholesky import Cholesky
+from jaxipm._problem.solution import StepInfo
 from jaxipm._xla.packing import while_loop
 from jaxipm._xla.reductions import reduce_all
 
@@ -44,10 +46,13 @@ class _Search(NamedTuple):
     steps: Array
     idle_steps: Array
     going: Array
+    history: StepInfo | None = None
 
 
-def try_working_set(options: WorkingSet, problem: Problem, inputs: Inputs, first: Run) -> Run:
+def try_working_set(settings: Settings, problem: Problem, inputs: Inputs, first: Run) -> Run:
     """`first` with the solution, if the working set finds one, and otherwise ready to start."""
+    options = settings.working_set
+    assert options is not None
     long, tol = LongSide.of(problem, options.longest), inputs.tol
     must_stay, allowed = long.must_stay(long.limits), _allowed_prices(long, tol)
     most_amount, most_price = (
@@ -74,7 +79,10 @@ def try_working_set(options: WorkingSet, problem: Problem, inputs: Inputs, first
         # A set that cannot meet the rows would send y far off. This holds it near the costs.
         hold = state.mu / (long.scales[0] * long.scales[1])
         small = dataclasses.replace(small, kept_regularisation=hold)
-        state = take_step(PredictorCorrector(), small, state, Cholesky(), None, tol, old.going).now
+        taken = take_step(PredictorCorrector(), small, state, Cholesky(), None, tol, old.going)
+        state, info = taken.now, describe(small, taken)
+        if settings.verbose:
+            report_step(old.going, old.steps, ON_WORKING_SET, info)
 
         values = long.values(state.point)
         prices = long.prices(values)
@@ -103,12 +111,14 @@ def try_working_set(options: WorkingSet, problem: Problem, inputs: Inputs, first
             steps=old.steps + 1,
             idle_steps=idle_steps,
             going=healthy & ~done & (old.steps + 1 < options.most_steps),
+            history=old.history and logged(old.history, old.steps, info),
         )
 
-    last = while_loop(lambda now: now.going, step, _first(long, chosen, wanted))
+    search = _first(long, chosen, wanted)._replace(history=first.steps.history)
+    last = while_loop(lambda now: now.going, step, search)
     # With no steps allowed, the point goes straight to the termination check. If it fails, the
     # solve goes on as after a warm start that failed.
-    first = first._replace(steps=first.steps._replace(taken=last.steps))
+    first = first._replace(steps=first.steps._replace(taken=last.steps, history=last.history))
     return first.from_point(long.whole(last.chosen, last.point, last.values), wanted)._replace(
         known=first.known._replace(phase=jnp.where(wanted, WARM, first.known.phase)),
         last_step=jnp.where(wanted, last.steps, first.last_step),
