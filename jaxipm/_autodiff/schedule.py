@@ -30,6 +30,7 @@ _CHUNK_FLOATS = 40_000
 # Neither is a power of two, at which the rows of an array would compete for the same cache lines.
 _LEAST_LANES, _MOST_LANES = 24, 56
 _REGISTER_BYTES = 32
+_INDICES_PER_ENTRY = 16  # in the factor's table, per row and column of A
 # Past these, one member has work enough to hide XLA's cost per kernel.
 _SHORT_SIDE, _LONG_SIDE, _DENSE_CELLS, _SPARSE_FLOATS = 100, 12_000, 60_000, 200_000
 # The table from which one matrix product gives the Gram matrices has at most this many entries.
@@ -66,7 +67,11 @@ def _sparse_lanes(A: Planned) -> int:
     if floats > _SPARSE_FLOATS or (tables is not None and tables.pivots.shape[0] > tables.scalars):
         return 1
     k, m = (0, 0) if A.dense is None else A.dense.shape
-    return _lanes(floats, k, A.dtype) if _suits_a_chunk(k, m) else 1
+    if not _suits_a_chunk(k, m):
+        return 1
+    # Where the factor is most of the work, a second register shares the cost of its indices.
+    indexed = tables is not None and tables.updates.size > _INDICES_PER_ENTRY * sum(A.shape)
+    return _lanes(floats, k, A.dtype, registers=1 + indexed)
 
 
 def _suits_a_chunk(short: int, long: int) -> bool:
@@ -74,11 +79,11 @@ def _suits_a_chunk(short: int, long: int) -> bool:
     return short <= _SHORT_SIDE and long <= _LONG_SIDE and short**2 * long <= 2 * _MOST_PRODUCTS
 
 
-def _lanes(floats: int, dense_rows: int, dtype: Any) -> int:
+def _lanes(floats: int, dense_rows: int, dtype: Any, registers: int = 1) -> int:
     """For a largest array of this many floats per member, and a dense part of this many rows."""
     if dense_rows <= MOST_ROWS and fuses_loops():
-        # The loop is one kernel, and a single register of members keeps the most in cache.
-        return _REGISTER_BYTES // dtype.itemsize
+        # The loop is one kernel, and few members keep the most in cache.
+        return registers * _REGISTER_BYTES // dtype.itemsize
     return min(max(_CHUNK_FLOATS // max(floats, 1) // 16 * 16 + 8, _LEAST_LANES), _MOST_LANES)
 
 

@@ -5,7 +5,7 @@ panel has `PANEL` lines for its diagonal block and then a line for each row, of 
 """
 
 import functools
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -15,6 +15,8 @@ from jaxipm._base.records import record, static
 from jaxipm._symbolic.segments import ceil_divide, expand, pairs_within, run_lengths, starts
 from jaxipm._symbolic.tree import PANEL, Structure, group_of
 from jaxipm._symbolic.windows import by_levels, schedule, trip_overhead
+
+T = TypeVar("T")
 
 # Slot 0 always holds zero, and fills up the tables. Slot 1 takes what is to be thrown away.
 ZERO, SPARE = 0, 1
@@ -200,5 +202,19 @@ def full_tables(size: int) -> FactorTables:
     """The tables of a dense matrix, with no panels."""
     index = np.arange(size)
     structure = Structure(index, index, size - 1 - index, np.triu_indices(size, 1)[1])
-    tables = Layout(structure).tables()[0]
-    return jax.tree.map(lambda table: table.astype(np.int32), tables)
+    return as_indices(Layout(structure).tables()[0])
+
+
+def as_indices(tables: T) -> T:
+    """`tables` in the integer types that XLA is fastest with.
+
+    XLA clamps every index, which takes half the instructions if it is unsigned. The entries of
+    `PanelTables` are also subtracted from each other, so they keep their sign.
+    """
+
+    def converted(part: Any) -> Any:
+        if isinstance(part, PanelTables):
+            return jax.tree.map(lambda table: np.asarray(table, np.int32), part)
+        return np.asarray(part, np.uint32)
+
+    return jax.tree.map(converted, tables, is_leaf=lambda v: isinstance(v, PanelTables))

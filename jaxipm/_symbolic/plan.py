@@ -3,14 +3,13 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import scipy.sparse
 from numpy import ndarray
 
 from jaxipm._base.records import record, static
 from jaxipm._symbolic import graph
-from jaxipm._symbolic.layout import FactorTables, Layout
+from jaxipm._symbolic.layout import FactorTables, Layout, as_indices
 from jaxipm._symbolic.pattern import Pattern
 from jaxipm._symbolic.segments import expand, pairs_within
 from jaxipm._symbolic.tree import Tree, elimination_tree, in_rounds, structure
@@ -173,7 +172,7 @@ def plan(pattern: Pattern, may_transpose: bool, on_cpu: bool = True) -> Plan:
         (m, n),
         found.transposed,
     )
-    return jax.tree.map(lambda table: np.asarray(table, np.int32), tables)
+    return as_indices(tables)
 
 
 def _distinct(pattern: Pattern) -> tuple[ndarray, ndarray, ndarray | None]:

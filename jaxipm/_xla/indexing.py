@@ -9,12 +9,21 @@ UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices
 
 def take(array: Array, indices: Any) -> Array:
     """`array[indices]`."""
-    return array.at[indices].get(**UNCHECKED)
+    if not _is_unsigned(indices):
+        return array.at[indices].get(**UNCHECKED)
+    numbers = lax.GatherDimensionNumbers(_other_axes(array, indices), (0,), (0,))
+    sizes = (1, *array.shape[1:])
+    return lax.gather(array, indices[..., None], numbers, sizes, mode=UNCHECKED["mode"])
 
 
 def add_at(array: Array, indices: Any, values: Array, unique: bool = False) -> Array:
     """`array` with each of `values` added at its index. `unique` promises that none repeats."""
-    return array.at[indices].add(values, unique_indices=unique, **UNCHECKED)
+    if not _is_unsigned(indices):
+        return array.at[indices].add(values, unique_indices=unique, **UNCHECKED)
+    numbers = lax.ScatterDimensionNumbers(_other_axes(array, indices), (0,), (0,))
+    return lax.scatter_add(
+        array, indices[..., None], values, numbers, unique_indices=unique, mode=UNCHECKED["mode"]
+    )
 
 
 def item(array: Array, index: Any, axis: int = 0) -> Array:
@@ -32,3 +41,12 @@ def window(array: Array, first: Any, size: int, axis: int = 0) -> Array:
 def put(array: Any, part: Array, first: Any) -> Array:
     """`array` with `part` in place of its rows from a traced place on."""
     return lax.dynamic_update_slice_in_dim(array, part, first, 0, allow_negative_indices=False)
+
+
+def _is_unsigned(indices: Any) -> bool:
+    """`array.at` would convert such indices to a signed type, at the cost of a kernel."""
+    return getattr(indices, "dtype", None) == "uint32" and indices.size > 0
+
+
+def _other_axes(array: Array, indices: Array) -> tuple[int, ...]:
+    return tuple(range(indices.ndim, indices.ndim + array.ndim - 1))
