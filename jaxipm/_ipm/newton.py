@@ -89,7 +89,7 @@ class Newton:
         # A batch member that is not running has its unknowns held at zero, so that no inner
         # iteration waits for it.
         P, R = (jnp.where(running, v, jnp.inf) for v in regularised(problem, now, P, R, exact))
-        self._solve = linear_solver._prepare(NewtonSystem(problem.A, P, R), key)
+        self._solve = linear_solver._prepare(NewtonSystem(problem.A, *stored((P, R))), key)
 
     @property
     def _is_nearly_feasible(self) -> Array:

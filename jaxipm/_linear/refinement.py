@@ -95,7 +95,7 @@ def refine(
         return _Round(now, best, error, search, image, by_residuals, patience, rounds)
 
     first = _Point(solution, residual_of(solution))
-    error, zeros = largest(*first.residual), jax.tree.map(jnp.zeros_like, first)
+    error, zeros = largest(*first.residual, often=True), jax.tree.map(jnp.zeros_like, first)
     patience = jnp.where(error > 1, jnp.int32(_PATIENCE), 0)
     last = while_loop(
         lambda now: any_member(now.patience > 0) & (now.rounds < _MOST_ROUNDS),

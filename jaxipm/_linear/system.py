@@ -19,6 +19,7 @@ from jaxipm._base.numerics import epsilon, finite_or_zero
 from jaxipm._base.records import record, static
 from jaxipm._linear.refinement import refine
 from jaxipm._operators.base import Operator
+from jaxipm._xla.packing import stored
 from jaxipm._xla.reductions import largest
 
 Pair = tuple[Array, Array]  # an (n,) and an (m,) vector
@@ -75,7 +76,7 @@ class NewtonSystem(NamedTuple):
     def product(self, u: Pair) -> Pair:
         """The matrix times (dx, dy), with 0 for each equation that is dropped."""
         moves, binds = jnp.isfinite(self.P), jnp.isfinite(self.R)
-        dx, dy = jnp.where(moves, u[0], 0), jnp.where(binds, u[1], 0)
+        dx, dy = stored((jnp.where(moves, u[0], 0), jnp.where(binds, u[1], 0)))
         return (
             jnp.where(moves, self.A.rmatvec(dy) - jnp.where(moves, self.P, 0) * dx, 0),
             jnp.where(binds, self.A.matvec(dx) + jnp.where(binds, self.R, 0) * dy, 0),

@@ -56,9 +56,10 @@ def reduce_all(
     ]
 
 
-def largest(*vectors: Array) -> Array:
+def largest(*vectors: Array, often: bool = False) -> Array:
     """The infinity norm of all these vectors, or NaN if an entry is NaN or infinite."""
-    zero, top = reduce_all(vectors[0].dtype, [[0 * v for v in vectors]], [map(jnp.abs, vectors)])
+    zeros, sizes = [0 * v for v in vectors], map(jnp.abs, vectors)
+    zero, top = reduce_all(vectors[0].dtype, [zeros], [sizes], often)
     return top + zero
 
 
