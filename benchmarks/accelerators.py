@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import topologies
 
-from benchmarks import highs
-from benchmarks.families import FAMILIES, MODELS, Family
-from benchmarks.further_families import FURTHER
+from benchmarks.families import FAMILIES, FURTHER, MODELS
 from benchmarks.harness import header, row, setup
+from tests import highs
+from tests.families import Family
 
 COUNT = 4096
 H100 = {

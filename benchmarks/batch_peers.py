@@ -10,7 +10,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 from benchmarks.harness import Timing, compiled_time, median_time
-from benchmarks.highs import Model
+from tests.highs import Model
 
 TOL = 1e-8
 

@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse
 
 import jaxipm
-from benchmarks import highs
 from benchmarks.batch_peers import PEERS, by_peer
 from benchmarks.harness import (
     compiled_time,
@@ -18,7 +17,8 @@ from benchmarks.harness import (
     setup,
     times,
 )
-from benchmarks.problems import dense_family
+from tests import highs
+from tests.problems import dense_family
 
 COUNT, SIZES = 1024, (4, 16, 48)
 

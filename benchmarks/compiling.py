@@ -12,9 +12,9 @@ import numpy as np
 
 import jaxipm
 from benchmarks.batch_peers import qpax_one
-from benchmarks.families import grid_path
 from benchmarks.harness import header, in_new_process, row, setup, times
-from benchmarks.problems import dense_family
+from tests.families import grid_path
+from tests.problems import dense_family
 
 PROGRAMS = ("qpax", "dense batch", "grid paths", "smoothed layer with gradient", "wide l1-SVM")
 

@@ -12,7 +12,7 @@ import numpy as np
 import jaxipm
 from benchmarks.batch_peers import qpax_one
 from benchmarks.harness import header, in_new_process, median_time, row, setup, times
-from benchmarks.problems import data_folder, dense_family
+from tests.problems import data_folder, dense_family
 
 
 def one_lp(m: int, n: int) -> list[np.ndarray]:

@@ -13,13 +13,14 @@ import numpy as np
 import scipy.sparse
 
 import jaxipm
-from benchmarks import highs
 from benchmarks.harness import header, in_new_process, median_time, row, setup, times
-from benchmarks.problems import data_folder, references
 from benchmarks.wide_peers import best_of_highs, by_clarabel, by_mpax, outcome
 from jaxipm._front.choice import DEFAULT_SIZE_LIMIT
 from jaxipm._front.solve import analyse
-from jaxipm._operators.patterns import survey_of
+from jaxipm._operators.patterns import _plan_on_device, survey_of
+from jaxipm._symbolic.plan import plan, survey
+from tests import highs
+from tests.problems import data_folder, references
 
 PEER_LIMIT, MPAX_LIMIT = (
     float(os.environ.get("PEER_LIMIT", 40)),
@@ -53,35 +54,54 @@ def ours(model: highs.Model) -> tuple:
     )
 
 
+def presolved(model: highs.Model) -> tuple[float, float]:
+    """The objective, and the seconds of a compiled solve with presolve and all its analysis."""
+    lp = jaxipm.LP(*model)
+
+    def solve() -> jaxipm.Solution:
+        for cached in (survey, plan, _plan_on_device):
+            cached.cache_clear()
+        return jaxipm.solve(lp, presolve=True)
+
+    jax.block_until_ready(solve())
+    solution, seconds, *_ = median_time(solve, 3, 2)
+    return float(solution.objective) if solution.success else np.nan, seconds
+
+
 def table() -> None:
-    """Beside the peers. A ratio is the peer's time over our analysis and solve."""
+    """Beside the peers. A ratio is the peer's time over ours, without and with presolve."""
     header(
         *("problem", "steps", "operations", "analysis", "compile", "solve", "peak GB"),
-        *("Clarabel", "ratio", "HiGHS's best", "ratio", "MPAX"),
+        "with presolve, in all",
+        *("Clarabel", "ratios", "HiGHS's best", "ratios", "MPAX"),
     )
-    ratios: dict[str, list[float]] = {"Clarabel": [], "HiGHS": []}
+    ratios: dict[str, list[np.ndarray]] = {"Clarabel": [], "HiGHS": []}
     for file, expected in references().items():
         if not file.startswith("large-sparse/"):
             continue
         model, objective = highs.Model.of(load(file)), float(expected["objective"])
         found, *cells = in_new_process(ours, model, limit=900)
-        if not abs(found / objective - 1) <= 1e-6:
+        also_found, with_presolve = in_new_process(presolved, model, limit=900)
+        if not all(abs(v / objective - 1) <= 1e-6 for v in (found, also_found)):
             raise SystemExit(f"jaxipm failed on {file}.")
-        seconds = cells[2] + cells[4]
+        seconds = np.array([cells[2] + cells[4], with_presolve])
+        cells.append(with_presolve)
         peers = (
             outcome(by_clarabel, model, objective, PEER_LIMIT),
             best_of_highs(model, objective, PEER_LIMIT),
         )
         for own, theirs in zip(ratios.values(), peers, strict=True):
             own += [theirs / seconds] if isinstance(theirs, float) else []
-            cells += [theirs, times(own[-1]) if isinstance(theirs, float) else ""]
+            cells += [theirs, _both(own[-1]) if isinstance(theirs, float) else ""]
         row(
             file.split("/")[1].split(".")[0], *cells, outcome(by_mpax, model, objective, MPAX_LIMIT)
         )
     for name, own in ratios.items():
-        print(
-            f"\n{name}, over the {len(own)} it solved: {times(float(np.exp(np.log(own).mean())))}"
-        )
+        print(f"\n{name}, over the {len(own)} it solved: {_both(np.exp(np.log(own).mean(0)))}")
+
+
+def _both(ratios: np.ndarray) -> str:
+    return " and ".join(map(times, ratios))
 
 
 def quantile_regression() -> None:

@@ -8,10 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxipm
-from benchmarks import highs
 from benchmarks.batch_peers import TOL, conic_data, conic_form, conic_structure
 from benchmarks.batches import share_right, standard_models
-from benchmarks.families import EIGHT_MOVES, grid_edges, terrain_path
 from benchmarks.harness import (
     Timing,
     compiled_time,
@@ -22,7 +20,9 @@ from benchmarks.harness import (
     setup,
     times,
 )
-from benchmarks.problems import dense_family
+from tests import highs
+from tests.families import EIGHT_MOVES, grid_edges, terrain_path
+from tests.problems import dense_family
 
 COUNT, M, N, SMOOTHING = 256, 16, 48, 1e-2
 

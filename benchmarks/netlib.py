@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 import jaxipm
-from benchmarks import highs
 from benchmarks.harness import compiled_time, header, row, setup
-from benchmarks.problems import data_folder, references
+from tests import highs
+from tests.problems import data_folder, references
 
 
 def proves_infeasible(model: highs.Model, y: np.ndarray) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxipm
 from benchmarks.harness import header, prepare_process, row
-from benchmarks.problems import read_samples, svm_data
+from tests.problems import read_samples, svm_data
 
 METHOD = jaxipm.LongStep(sigma=0.5, gamma=0.999, start="ones", stop_mu=1e-9)
 CG_TOL, MAX_STEPS = 1e-5, 300

@@ -11,10 +11,8 @@ import scipy.optimize
 import scipy.sparse
 
 import jaxipm
-from benchmarks import families, highs
 from benchmarks.batch_peers import moreau_on_models, mpax_on_models
-from benchmarks.families import FAMILIES, MODELS, Family
-from benchmarks.further_families import FURTHER
+from benchmarks.families import FAMILIES, FURTHER, MODELS
 from benchmarks.harness import (
     compiled_time,
     header,
@@ -25,6 +23,8 @@ from benchmarks.harness import (
     setup,
     times,
 )
+from tests import families, highs
+from tests.families import Family
 
 COUNT = 1024
 # The members that a slow peer gets.

@@ -12,10 +12,10 @@ import jax
 import numpy as np
 
 import jaxipm
-from benchmarks import highs
 from benchmarks.harness import compiled_time, header, interleaved, row, setup, times
-from benchmarks.problems import MISLEADING, data_folder, dense_family, misleading, svm_data
 from benchmarks.wide_peers import best_of_highs, by_clarabel, by_mpax, outcome
+from tests import highs
+from tests.problems import MISLEADING, data_folder, dense_family, misleading, svm_data
 
 LIMIT = float(os.environ.get("HIGHS_LIMIT", 70))
 PEER_LIMIT = float(os.environ.get("PEER_LIMIT", 10))  # 0 skips them

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 
-from benchmarks import highs
 from benchmarks.harness import compiled_time, in_new_process
-from benchmarks.highs import Model
+from tests import highs
+from tests.highs import Model
 
 # What a peer's process may take on top of its limit, to start, build the problem and compile.
 _GRACE = 12

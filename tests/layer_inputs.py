@@ -5,8 +5,8 @@ import scipy.optimize
 import scipy.sparse.csgraph
 import scipy.special
 
-from benchmarks.families import EIGHT_MOVES, Family, grid_edges
 from jaxipm import models
+from tests.families import EIGHT_MOVES, Family, grid_edges
 
 SIDE = 6
 GRID, TERRAIN = grid_edges(SIDE), grid_edges(SIDE, EIGHT_MOVES)

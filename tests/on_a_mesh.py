@@ -11,9 +11,9 @@ import scipy.optimize
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxipm
-from benchmarks import highs
-from benchmarks.families import grid_path
-from benchmarks.problems import dense_family, grid_paths
+from tests import highs
+from tests.families import grid_path
+from tests.problems import dense_family, grid_paths
 
 COLLECTIVE = (
     r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)[\w-]*\("

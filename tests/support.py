@@ -12,8 +12,8 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxipm
-from benchmarks import highs
 from jaxipm import Status
+from tests import highs
 
 KEY = jax.random.key(0)
 AS_FOR_USERS = {"xla_cpu_use_fusion_emitters": True} if os.environ.get("XLA_FLAGS") else None
@@ -162,7 +162,7 @@ CHECKS = {
 
 
 def assert_family_solved(family, dtype):
-    """A batch of `benchmarks.families`, against HiGHS."""
+    """A batch of `tests.families`, against HiGHS."""
     _, found, statuses = jax.jit(family.solver())(*(v.astype(dtype) for v in family.data))
     expected = np.array([reference(family.member(k)) for k in range(len(found))])
     np.testing.assert_array_equal(statuses, np.where(np.isnan(expected), Status.INFEASIBLE, 0))

@@ -86,7 +86,7 @@ def test_options(options, message):
         (lambda: linprog([1, 2], bounds=[(0, 1)] * 3), "bounds"),
         (lambda: linprog([1, 2], integrality=[1, 0]), "milp"),
         (lambda: linprog([1, 2], method="highs-ipm"), "leave method out"),
-        (lambda: linprog([1, 2], options={"presolve": True}), "presolve"),
+        (lambda: linprog([1, 2], options={"autoscale": True}), "autoscale"),
         (lambda: LP([1, 2], [[1, np.inf]], 0, 1), r"A\[0, 1\]"),
         (lambda: LP([1, 2], scipy.sparse.csr_array([[0, -np.inf]]), 0, 1), r"A\[0, 1\]"),
         (lambda: jaxipm.layer(LP(**GOOD)), "smoothing"),

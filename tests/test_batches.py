@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxipm
-from benchmarks.problems import dense_family
 from jaxipm import LP, Status
+from tests.problems import dense_family
 from tests.support import (
     CHECKS,
     KEY,
@@ -94,7 +94,7 @@ def test_precision_follows_the_arrays():
 def test_independent_batches_in_one_jit_do_not_deadlock():
     program = """
 import jax, jaxipm
-from benchmarks.problems import dense_family
+from tests.problems import dense_family
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)
 layer = jax.vmap(lambda A, b, c: jaxipm.layer(jaxipm.LP.standard(A, b, c), 0.1))

@@ -11,9 +11,9 @@ import pytest
 import scipy.sparse
 
 import jaxipm
-from benchmarks import highs
 from jaxipm import Status
 from jaxipm._cli.main import main
+from tests import highs
 from tests.support import member, planted, slow, stack
 
 

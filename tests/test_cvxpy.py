@@ -9,8 +9,7 @@ import scipy.sparse
 import jaxipm
 from tests.support import slow
 
-RANDOM = np.random.default_rng(0)
-A, B = RANDOM.normal(size=(8, 4)), RANDOM.normal(size=8)
+A, B = np.random.default_rng(0).normal(size=(8, 4)), np.random.default_rng(1).normal(size=8)
 
 
 def fit():
@@ -98,11 +97,11 @@ def test_options_in_the_constructor():
         jaxipm.cvxpy.JAXIPM(maxiter=3)
 
 
-def test_new_parameters_start_warm_and_compile_nothing(caplog):
+def test_new_parameters_start_warm_and_compile_nothing(caplog, random):
     x, weights, target = cp.Variable(300), cp.Parameter(300), cp.Parameter(300)
     limits = [cp.abs(cp.diff(x)) <= 0.3, weights @ x <= 1]
     problem = cp.Problem(cp.Minimize(cp.norm1(x - target)), limits)
-    weights.value, target.value = np.arange(300) % 2, RANDOM.normal(size=300)
+    weights.value, target.value = np.arange(300) % 2, random.normal(size=300)
     problem.solve(solver=jaxipm.cvxpy.JAXIPM(), warm_start=True)
     cold = problem.solver_stats.num_iters
     weights.value, target.value = weights.value + 1e-4, 1.001 * target.value  # No zeros are left.
@@ -112,7 +111,7 @@ def test_new_parameters_start_warm_and_compile_nothing(caplog):
     assert value == pytest.approx(problem.solve(solver=cp.HIGHS), rel=1e-7)
 
 
-def test_a_layer_follows_cvxpy_in_value_and_derivative():
+def test_a_layer_follows_cvxpy_in_value_and_derivative(random):
     X, w = cp.Variable((2, 3), nonneg=True), cp.Variable(2)
     cost, matrix, most = cp.Parameter((2, 3)), cp.Parameter((2, 2)), cp.Parameter(nonneg=True)
     limits = [cp.sum(X, axis=0) == [1, 2, 3], most >= X, matrix @ w == cp.sum(X, axis=1), w >= -40]
@@ -120,8 +119,8 @@ def test_a_layer_follows_cvxpy_in_value_and_derivative():
     layer = jaxipm.cvxpy.layer(problem, [most, cost, matrix], [w, X])
     values = (
         np.array([2.2, 2.6]),
-        RANDOM.normal(size=(2, 2, 3)),
-        np.eye(2) + RANDOM.random((2, 2, 2)),
+        random.normal(size=(2, 2, 3)),
+        np.eye(2) + random.random((2, 2, 2)),
     )
 
     def by_highs(*values):

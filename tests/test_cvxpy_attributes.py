@@ -7,8 +7,8 @@ import scipy.optimize
 import scipy.sparse
 
 import jaxipm
-from benchmarks.highs import Model
 from jaxipm.cvxpy._template import Template
+from tests.highs import Model
 from tests.support import slow
 
 PATTERN = [2, 0, 1, 0], [0, 2, 1, 1]

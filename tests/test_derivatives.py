@@ -9,9 +9,9 @@ from jax.experimental.sparse import BCOO
 from jax.test_util import check_grads
 
 import jaxipm
-from benchmarks import highs
-from benchmarks.problems import assignment, dense_family
 from jaxipm import LP, Status
+from tests import highs
+from tests.problems import assignment, dense_family
 from tests.support import KEY, assert_second_derivatives, planted, slow, stack
 
 SKETCHED = {"key": KEY, "linear_solver": jaxipm.Sketched()}

@@ -12,13 +12,13 @@ import numpy as np
 import pytest
 
 import jaxipm
-from benchmarks import families
-from benchmarks.problems import dense_family
 from docs.distributed import COLUMNS, load_columns, right_side
 from jaxipm._linear.elimination import upper_factor
 from jaxipm._operators import sparse_gram
 from jaxipm._operators.patterns import known_pattern
 from jaxipm._symbolic.plan import plan
+from tests import families
+from tests.problems import dense_family
 from tests.support import (
     CHECKS,
     KEY,
@@ -30,6 +30,17 @@ from tests.support import (
     slow,
     solve_all,
 )
+
+ONLY_FOR_A_CPU = r"[<x]f64>", r"custom_call @\w*callback", r"custom_call @\w*lapack"
+
+
+def test_the_searches_find_what_they_look_for():
+    def with_all_three(Q):
+        jax.debug.callback(print, Q)
+        return jnp.linalg.cholesky(Q)
+
+    text = jax.jit(with_all_three).lower(np.eye(3)).as_text()
+    assert all(re.search(pattern, text) for pattern in ONLY_FOR_A_CPU)
 
 
 @pytest.mark.slow
@@ -72,8 +83,7 @@ def test_lowering_for_accelerators(solver, m, smoothing):
     for platform in ("cuda", "rocm", "tpu"):
         with jax.enable_x64(False):
             text = jax.export.export(function, platforms=[platform])(*data).mlir_module()
-        assert not re.search(r"[<x]f64>", text)
-        assert not re.search(r"custom_call @\w*(callback|lapack)", text)
+        assert not any(re.search(pattern, text) for pattern in ONLY_FOR_A_CPU)
         products = re.findall(r"stablehlo\.dot_general.*", text)
         assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
         # The whole batch is factored at once: no chunks.
@@ -95,18 +105,38 @@ def test_lowering_a_sparse_factor_for_accelerators(family):
             np.float32(family.data[0])
         )
     text = exported.mlir_module()
-    assert not re.search(r"[<x]f64>|custom_call @\w*(callback|lapack)", text)
+    assert not any(re.search(pattern, text) for pattern in ONLY_FOR_A_CPU)
     products, scatters = (
         re.findall(rf"stablehlo\.{v}.*", text) for v in ("dot_general", "scatter")
     )
+    # Only a border needs a matrix product.
+    assert bool(products) == (plan(known_pattern(family.member(0).A), True).border is not None)
     assert all("HIGHEST, HIGHEST" in line for line in products)
     assert scatters and all("unique_indices = true" in line for line in scatters)
     assert f"tensor<131x{family.member(0).shape[0]}xf32>" in text and "cholesky" in text
 
 
-@pytest.mark.parametrize("name", [*families.FAMILIES, *families.MODELS])
-def test_no_table_for_accelerators_has_a_target_twice(name):
-    lp = (families.FAMILIES | families.MODELS)[name](1).member(0)
+@pytest.mark.parametrize(
+    ("name", "size"),
+    [
+        ("grid_path", 12),
+        ("terrain_path", 12),
+        ("assignment", 10),
+        ("transport", 30),
+        ("battery", 168),
+        ("control", 30),
+        ("cvar", 500),
+        ("soft_svm", 300),
+        ("two_stage", 30),
+        ("power_flow", 60),
+        ("efficiency", 400),
+        ("knapsack", 100),
+        ("markov", 50),
+        ("support_function", 100),
+    ],
+)
+def test_no_table_for_accelerators_has_a_target_twice(name, size):
+    lp = getattr(families, name)(size, 1).member(0)
     tables = plan(known_pattern(lp.A), True, on_cpu=False)
     targets = [part.targets for part in (*tables.by_rows, *tables.by_columns, *tables.pairs)]
     if tables.normal is not None:

@@ -12,9 +12,9 @@ import pulp
 import pytest
 
 import jaxipm
-from benchmarks.highs import Model
 from jaxipm import LP
 from jaxipm._files import text
+from tests.highs import Model
 from tests.support import ROOT, planted, reference
 
 FOLDER = ROOT / "tests/data/dialects"

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxipm
-from benchmarks.problems import references
 from jaxipm._cli.main import main
+from tests.problems import references
 from tests.support import run_python
 
 MPS = """NAME          example

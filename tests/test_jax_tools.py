@@ -9,10 +9,10 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 import jaxipm
-from benchmarks.families import grid_path
-from benchmarks.problems import dense_family
 from jaxipm import LP, Status, models
 from jaxipm._xla.lanes import in_lanes
+from tests.families import grid_path
+from tests.problems import dense_family
 from tests.support import CHECKS, KEY, assert_optimal, member, planted, reference, slow
 
 

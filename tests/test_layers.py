@@ -12,14 +12,13 @@ import pytest
 import scipy.optimize
 
 import jaxipm
-from benchmarks import highs
-from benchmarks.highs import Model
 from jaxipm import LP, Status, models
-from tests import layer_inputs
+from tests import highs, layer_inputs
+from tests.highs import Model
 from tests.layer_inputs import KINDS, central_point
 from tests.support import planted, reference, slow
 
-COUNT, RANDOM = 100, np.random.default_rng(0)
+COUNT = 100
 DTYPES = pytest.mark.parametrize("dtype", [np.float32, slow(np.float64)], ids=["32", "64"])
 
 
@@ -72,9 +71,9 @@ def test_hard_inputs_are_solved_and_right(kind, dtype):
 
 @DTYPES
 @pytest.mark.slow
-def test_at_small_smoothing_the_gradient_is_right_or_the_status_says_so(dtype):
+def test_at_small_smoothing_the_gradient_is_right_or_the_status_says_so(dtype, random):
     family, solved = layer_inputs.masked_assignment(1.0, COUNT), {}
-    family.data[0][:] = RANDOM.random((COUNT, 7, 7)).astype(np.float32)
+    family.data[0][:] = random.random((COUNT, 7, 7)).astype(np.float32)
     for smoothing in (1e-3, 1e-4, 1e-5, 1e-7):
         gradients, found = jax.device_get(
             smoothed(family.build)(dtype(smoothing), *(v.astype(dtype) for v in family.data))
@@ -101,12 +100,12 @@ def sparsemax(scores):
 
 
 @DTYPES
-def test_a_ridge_on_the_simplex_is_sparsemax(dtype):
+def test_a_ridge_on_the_simplex_is_sparsemax(dtype, random):
     def point(scores, ridge):
         x = jaxipm.layer(LP(scores, np.ones((1, 9), dtype), 1, 1, maximize=True), ridge=ridge)
         return x, x
 
-    scores, ridges = RANDOM.normal(size=(30, 9)), np.resize([1.0, 0.2, 7], 30)
+    scores, ridges = random.normal(size=(30, 9)), np.resize([1.0, 0.2, 7], 30)
     both = jax.jit(jax.vmap(jax.jacrev(point, (0, 1), has_aux=True)))
     (by_scores, by_ridge), found = jax.device_get(both(dtype(scores), dtype(ridges)))
     tol = 2e-4 if dtype == np.float32 else 1e-7
@@ -148,9 +147,9 @@ def test_a_ridge_on_any_limits_matches_a_qp_solver(shape):
 
 
 @DTYPES
-def test_a_vertex_of_tied_assignments_is_a_permutation(dtype):
+def test_a_vertex_of_tied_assignments_is_a_permutation(dtype, random):
     costs = np.concatenate(
-        [np.zeros((1, 6, 6)), RANDOM.integers(0, 3, (60, 6, 6)), RANDOM.random((60, 6, 6))]
+        [np.zeros((1, 6, 6)), random.integers(0, 3, (60, 6, 6)), random.random((60, 6, 6))]
     )
     costs[-9:, :2, :3] = 1e9
     found = jax.jit(jax.vmap(lambda c: jaxipm.solve(models.assignment(c), vertex=True)))(
@@ -184,10 +183,10 @@ def test_a_vertex_under_any_limits_and_none_on_a_line():
 
 
 @pytest.mark.slow
-def test_a_tight_layer_gives_a_path_with_the_smoothed_gradient():
+def test_a_tight_layer_gives_a_path_with_the_smoothed_gradient(random):
     cells, weights = (
-        RANDOM.integers(1, 3, (5, 36)).astype(float),
-        RANDOM.normal(size=len(layer_inputs.TERRAIN)),
+        random.integers(1, 3, (5, 36)).astype(float),
+        random.normal(size=len(layer_inputs.TERRAIN)),
     )
 
     def gradients(**options):

@@ -16,10 +16,9 @@ from jaxipm._operators.dense import Dense
 from jaxipm._sketches.srht import hadamard
 from tests.support import KEY, assert_infeasible, assert_optimal, planted, slow
 
-RANDOM = np.random.default_rng(0)
 METHODS = [jaxipm.PredictorCorrector(), jaxipm.LongStep()]
-BASIS = np.linalg.qr(RANDOM.normal(size=(30, 30)))[0]
-SPD, RHS = BASIS * np.linspace(0.6, 4, 30) @ BASIS.T, RANDOM.normal(size=30)
+BASIS = np.linalg.qr(np.random.default_rng(0).normal(size=(30, 30)))[0]
+SPD, RHS = BASIS * np.linspace(0.6, 4, 30) @ BASIS.T, np.random.default_rng(1).normal(size=30)
 
 
 def uniform_sketch(key, n, size):
@@ -55,8 +54,8 @@ def test_combination(method, solver):
 
 
 @pytest.mark.parametrize("sketch", SKETCHES, ids=lambda v: getattr(v, "__name__", v))
-def test_a_sketch_is_unbiased_and_its_lift_is_its_matrix(sketch):
-    A, scale = RANDOM.normal(size=(3, 77)), RANDOM.random(77)
+def test_a_sketch_is_unbiased_and_its_lift_is_its_matrix(sketch, random):
+    A, scale = random.normal(size=(3, 77)), random.random(77)
 
     def draw(key):
         B, lift = _sketches.resolve(sketch)(
@@ -69,8 +68,8 @@ def test_a_sketch_is_unbiased_and_its_lift_is_its_matrix(sketch):
     np.testing.assert_allclose((W @ W.transpose(0, 2, 1)).mean(axis=0), np.eye(77), atol=0.12)
 
 
-def test_fast_hadamard_transform():
-    v = RANDOM.normal(size=256)
+def test_fast_hadamard_transform(random):
+    v = random.normal(size=256)
     np.testing.assert_allclose(hadamard(jnp.asarray(v)), scipy.linalg.hadamard(256) @ v, atol=1e-10)
 
 
@@ -89,8 +88,8 @@ def test_minres_has_the_least_residual():
     np.testing.assert_allclose(outcome.z, best, atol=1e-9)
 
 
-def test_public_cg_follows_scipy():
-    M, x0, iterates = np.diag(1 / np.diag(SPD)), RANDOM.normal(size=30), []
+def test_public_cg_follows_scipy(random):
+    M, x0, iterates = np.diag(1 / np.diag(SPD)), random.normal(size=30), []
     expected, _ = scipy.sparse.linalg.cg(SPD, RHS, x0, rtol=1e-6, M=M, callback=iterates.append)
     x, info = jaxipm.cg(SPD, RHS, x0, tol=1e-6, M=M)
     np.testing.assert_allclose(x, expected, atol=1e-12)
@@ -130,16 +129,17 @@ def test_a_useless_sketch_gives_no_wrong_answer():
 
 @pytest.fixture(scope="module")
 def low_rank():
-    A = RANDOM.normal(size=(40, 5)) @ RANDOM.normal(size=(5, 60))
-    return LP.standard(A, A @ RANDOM.random(60), A.T @ RANDOM.normal(size=40) + RANDOM.random(60))
+    random = np.random.default_rng(0)
+    A = random.normal(size=(40, 5)) @ random.normal(size=(5, 60))
+    return LP.standard(A, A @ random.random(60), A.T @ random.normal(size=40) + random.random(60))
 
 
 def test_low_rank(low_rank):
     assert_optimal(low_rank, jaxipm.solve_low_rank(low_rank, 5, KEY))
 
 
-def test_low_rank_with_b_outside_the_range(low_rank):
-    lp = LP.standard(low_rank.A, low_rank.row_lower + 1e-3 * RANDOM.normal(size=40), low_rank.c)
+def test_low_rank_with_b_outside_the_range(low_rank, random):
+    lp = LP.standard(low_rank.A, low_rank.row_lower + 1e-3 * random.normal(size=40), low_rank.c)
     assert_infeasible(lp, jaxipm.solve_low_rank(lp, 5, KEY))
 
 

@@ -9,8 +9,7 @@ import scipy.sparse
 
 import jaxipm
 
-RANDOM = np.random.default_rng(0)
-A_UB, A_EQ, C = RANDOM.normal(size=(4, 3)), RANDOM.normal(size=(1, 3)), RANDOM.normal(size=3)
+A_UB, A_EQ, (C,) = np.split(np.random.default_rng(0).normal(size=(6, 3)), [4, 5])
 A_UB[2:] = [[1, 1, 1], [-1, -1, -1]]
 POINT = np.full(3, 0.5)
 FULL = {"c": C, "A_ub": A_UB, "b_ub": A_UB @ POINT + 0.3, "A_eq": A_EQ, "b_eq": A_EQ @ POINT}

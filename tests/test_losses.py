@@ -8,8 +8,8 @@ import pytest
 import scipy.optimize
 
 import jaxipm
-from benchmarks.problems import grid_paths
 from jaxipm import LP, losses
+from tests.problems import grid_paths
 from tests.support import KEY, slow
 
 TRUE, GUESS = np.array([3.0, 1.0, 2.0, 5.0]), np.array([0.5, 2.0, 1.0, 4.0])

@@ -8,11 +8,10 @@ import scipy.sparse
 import scipy.sparse.csgraph
 
 import jaxipm
-from benchmarks.families import EIGHT_MOVES, grid_edges
 from jaxipm import models
+from tests.families import EIGHT_MOVES, grid_edges
 from tests.support import assert_optimal
 
-RANDOM = np.random.default_rng(0)
 STORES = [np.asarray, scipy.sparse.csr_array]
 
 
@@ -29,8 +28,8 @@ def least_bound(cost, rows, limits):
         ((8, 30), 0.5, STORES[1]),
     ],
 )
-def test_l1_svm(shape, C, store):
-    (m, n), X = shape, RANDOM.normal(size=shape)
+def test_l1_svm(shape, C, store, random):
+    (m, n), X = shape, random.normal(size=shape)
     labels = np.sign(X[:, 0] + X[:, 1] + 0.3)
     solution = jaxipm.solve(models.l1_svm(store(X), labels, C))
     w, bias = map(np.asarray, models.l1_svm_weights(solution, n))
@@ -44,8 +43,8 @@ def test_l1_svm(shape, C, store):
     assert np.abs(w).sum() + (C or 1) * misses == pytest.approx(-dual.fun, rel=1e-6)
 
 
-def test_basis_pursuit_recovers_a_sparse_signal():
-    X, w = RANDOM.normal(size=(20, 60)), np.zeros(60)
+def test_basis_pursuit_recovers_a_sparse_signal(random):
+    X, w = random.normal(size=(20, 60)), np.zeros(60)
     w[[3, 17, 40]] = 1, -2, 0.5
     solution = jaxipm.solve(models.basis_pursuit(X, X @ w))
     np.testing.assert_allclose(models.basis_pursuit_weights(solution), w, atol=1e-7)
@@ -59,8 +58,8 @@ def test_basis_pursuit_recovers_a_sparse_signal():
         (models.chebyshev_regression, models.chebyshev_regression_weights, np.inf),
     ],
 )
-def test_regression(build, weights, order, store):
-    X, targets = RANDOM.normal(size=(50, 4)), RANDOM.normal(size=50)
+def test_regression(build, weights, order, store, random):
+    X, targets = random.normal(size=(50, 4)), random.normal(size=50)
     errors = np.eye(50) if order == 1 else np.ones((50, 1))
     cost = np.append(np.zeros(4), np.ones(errors.shape[1]))
     best = least_bound(cost, np.block([[X, -errors], [-X, -errors]]), np.append(targets, -targets))
@@ -79,8 +78,8 @@ def test_values_that_start_at_zero_inside_a_box_move_freely():
 
 
 @pytest.mark.parametrize("store", STORES)
-def test_quantile_regression(store):
-    X, targets = RANDOM.normal(size=(50, 4)), RANDOM.normal(size=50)
+def test_quantile_regression(store, random):
+    X, targets = random.normal(size=(50, 4)), random.normal(size=50)
     rows = np.block([[-0.8 * X, -np.eye(50)], [0.2 * X, -np.eye(50)]])
     best = least_bound(np.repeat([0, 1], [4, 50]), rows, np.append(-0.8 * targets, 0.2 * targets))
     solution = jaxipm.solve(models.quantile_regression(store(X), targets, 0.8))
@@ -91,9 +90,9 @@ def test_quantile_regression(store):
 
 
 @pytest.mark.slow
-def test_shortest_paths_with_ties_and_free_cycles():
+def test_shortest_paths_with_ties_and_free_cycles(random):
     edges, targets = grid_edges(4, EIGHT_MOVES), np.array([15, 5, 0, 7, 12, 99])
-    costs = RANDOM.integers(0, 3, (6, len(edges))).astype(float)
+    costs = random.integers(0, 3, (6, len(edges))).astype(float)
 
     def path(costs, target):
         solution = jaxipm.solve(models.shortest_path(edges, costs, 0, target))
@@ -115,8 +114,8 @@ def test_min_cost_flow_fills_the_cheap_route_first():
 
 
 @pytest.mark.parametrize("shape", [(4, 4), (3, 5)])
-def test_assignment(shape):
-    costs = RANDOM.normal(size=shape)
+def test_assignment(shape, random):
+    costs = random.normal(size=shape)
     columns = models.assignment_columns(jaxipm.solve(models.assignment(costs)))
     np.testing.assert_array_equal(columns, scipy.optimize.linear_sum_assignment(costs)[1])
     assert (models.assignment_columns(jaxipm.solve(models.assignment(0 * costs))) == -1).all()

@@ -17,19 +17,18 @@ from jaxipm._operators.packed_gram import in_a_chunk
 from jaxipm._operators.signed_pair import SignedPair
 from tests.support import KEY, assert_optimal, member, planted
 
-RANDOM = np.random.default_rng(0)
-
 
 def with_dense_columns(m, n, density):
-    A = RANDOM.normal(size=(m, n)) * (RANDOM.random((m, n)) < density)
-    A[:, ::9] = RANDOM.normal(size=A[:, ::9].shape)
+    random = np.random.default_rng([m, n])
+    A = random.normal(size=(m, n)) * (random.random((m, n)) < density)
+    A[:, ::9] = random.normal(size=A[:, ::9].shape)
     return A
 
 
 def in_halves(A):
     """Each entry stored twice, in a random order."""
     rows, cols = np.nonzero(A)
-    order = RANDOM.permutation(np.tile(np.arange(rows.size), 2))
+    order = np.random.default_rng(0).permutation(np.tile(np.arange(rows.size), 2))
     return scipy.sparse.coo_array((A[rows, cols][order] / 2, (rows[order], cols[order])), A.shape)
 
 
@@ -47,10 +46,10 @@ def matrix_free(A):
         (matrix_free, (30, 70)),
     ],
 )
-def test_operations_match_numpy(store, shape):
+def test_operations_match_numpy(store, shape, random):
     (m, n), dense = shape, with_dense_columns(*shape, 0.04)
-    x, y, w = RANDOM.normal(size=n), RANDOM.normal(size=m), RANDOM.random(n)
-    buckets, picked = RANDOM.integers(0, 7, n, np.int32), RANDOM.permutation(n)[:5].astype(np.int32)
+    x, y, w = random.normal(size=n), random.normal(size=m), random.random(n)
+    buckets, picked = random.integers(0, 7, n, np.int32), random.permutation(n)[:5].astype(np.int32)
 
     @jax.jit
     def operations(A):
@@ -92,8 +91,8 @@ def test_absolute_values_are_exact_if_sparse_and_a_lower_bound_if_matrix_free():
 
 
 @pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array])
-def test_signed_pair(store):
-    Z = RANDOM.normal(size=(3, 5))
+def test_signed_pair(store, random):
+    Z = random.normal(size=(3, 5))
     A = SignedPair(as_operator(as_matrix("A", store(Z), float)), 4)
     written_out = np.hstack([Z[:, :4], -Z[:, :4], Z[:, 4:]])
     np.testing.assert_allclose(A, written_out)

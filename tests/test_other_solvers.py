@@ -9,8 +9,8 @@ import pytest
 import swiglpk as glpk
 
 import jaxipm
-from benchmarks.highs import Model
 from jaxipm import LP
+from tests.highs import Model
 from tests.support import ROOT, planted, reference
 from tests.test_dialects import AWKWARD, assert_same, in_order, random_problem, read
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import jaxipm
-from benchmarks import highs
-from benchmarks.problems import references, svm_data
 from jaxipm import models
+from tests import highs
+from tests.problems import references, svm_data
 from tests.support import AS_FOR_USERS, KEY, assert_infeasible
 
 pytestmark = [pytest.mark.usefixtures("data"), pytest.mark.slow]

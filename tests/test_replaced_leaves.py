@@ -9,10 +9,10 @@ import pytest
 import scipy.sparse
 
 import jaxipm
-from benchmarks.problems import grid_paths
 from jaxipm import LP, SparseCholesky, Status
 from jaxipm._front.choice import default_working_set
 from jaxipm._operators.convert import concatenate
+from tests.problems import grid_paths
 from tests.support import assert_optimal, member, reference
 
 GRID, SUPPLIES = grid_paths(6)

@@ -7,9 +7,9 @@ import pytest
 import scipy.sparse
 
 import jaxipm
-from benchmarks.highs import Model
 from jaxipm import LP, Status, models
 from jaxipm._operators.patterns import known_pattern
+from tests.highs import Model
 from tests.support import planted, reference
 
 M, N = 6, 8

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import jaxipm
-from benchmarks.problems import dense_family
 from jaxipm import LP, Status
+from tests.problems import dense_family
 from tests.support import (
     KEY,
     assert_optimal,

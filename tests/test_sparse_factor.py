@@ -13,13 +13,13 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 import jaxipm
-from benchmarks import families
-from benchmarks.problems import grid_paths
 from jaxipm import LP, SparseCholesky, Status
 from jaxipm._linear import system
 from jaxipm._operators.convert import as_matrix, to_scipy
 from jaxipm._operators.patterns import with_plan
 from jaxipm._symbolic import graph, plan
+from tests import families
+from tests.problems import grid_paths
 from tests.support import (
     CHECKS,
     assert_family_solved,
@@ -32,7 +32,6 @@ from tests.support import (
     stack,
 )
 
-RANDOM = np.random.default_rng(0)
 GRID, SUPPLIES = grid_paths(6)
 
 
@@ -74,7 +73,9 @@ def has_dense_factor(function, *args):
     ],
     ids=["scalars", "tall", "border", "border alone", "panels", "all parts"],
 )
-def test_one_pass_of_the_factor_solves_the_newton_system(shape, density, dense, parts, layout):
+def test_one_pass_of_the_factor_solves_the_newton_system(
+    shape, density, dense, parts, layout, random
+):
     (m, n), A = shape, random_matrix(*shape, density, *dense)
     if "diagonal" in parts:
         A, n = np.c_[A, np.eye(m)], n + m
@@ -83,7 +84,7 @@ def test_one_pass_of_the_factor_solves_the_newton_system(shape, density, dense, 
         as_matrix("A", scipy.sparse.coo_array((A[rows, cols] / 2, (rows, cols)), (m, n)), float)
     )
     assert parts_of(planned.plan) == set(parts.split())
-    P, R, f, g = 0.1 + RANDOM.random(n), 0.1 + RANDOM.random(m), *map(RANDOM.random, (n, m))
+    P, R, f, g = 0.1 + random.random(n), 0.1 + random.random(m), *map(random.random, (n, m))
     P[5], R[5] = np.inf, np.inf
 
     @jax.jit
@@ -153,29 +154,29 @@ def test_long_columns_whose_cliques_merge_become_a_border():
 
 
 @pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array, BCOO.fromdense])
-def test_a_known_pattern_takes_the_sparse_factor_by_default(store):
-    A, costs = store(GRID), RANDOM.random((3, 60))
+def test_a_known_pattern_takes_the_sparse_factor_by_default(store, random):
+    A, costs = store(GRID), random.random((3, 60))
     assert not has_dense_factor(
         jax.vmap(lambda c: jaxipm.linprog(c, A_eq=A, b_eq=SUPPLIES).x), costs
     )
     assert has_dense_factor(lambda A: jaxipm.linprog(costs[0], A_eq=A, b_eq=SUPPLIES).x, GRID)
 
 
-def test_the_pattern_stays_known_as_an_argument():
-    lp = LP.standard(scipy.sparse.csr_array(GRID), SUPPLIES, RANDOM.random(60))
+def test_the_pattern_stays_known_as_an_argument(random):
+    lp = LP.standard(scipy.sparse.csr_array(GRID), SUPPLIES, random.random(60))
     for same in (jax.device_put(lp), pickle.loads(pickle.dumps(lp))):
         assert not has_dense_factor(jaxipm.solve, same)
     solve = jax.jit(jaxipm.solve)
     # The same shapes and number of entries, in other places.
     for A, b in ((GRID, SUPPLIES), (GRID[::-1], SUPPLIES[::-1]), (2 * GRID, SUPPLIES)):
-        lp = LP.standard(scipy.sparse.csr_array(A), b, RANDOM.random(60))
+        lp = LP.standard(scipy.sparse.csr_array(A), b, random.random(60))
         assert_optimal(lp, solve(lp))
     assert solve._cache_size() == 2
 
 
-def test_problems_with_different_patterns_still_stack():
+def test_problems_with_different_patterns_still_stack(random):
     sides = (GRID, SUPPLIES), (GRID[::-1], SUPPLIES[::-1])
-    lps = [LP.standard(scipy.sparse.csr_array(A), b, RANDOM.random(60)) for A, b in sides]
+    lps = [LP.standard(scipy.sparse.csr_array(A), b, random.random(60)) for A, b in sides]
     found = jax.jit(
         lambda *lps: jax.vmap(jaxipm.solve)(jax.tree.map(lambda *v: jnp.stack(v), *lps))
     )(*lps)
@@ -183,8 +184,8 @@ def test_problems_with_different_patterns_still_stack():
         assert_optimal(lp, member(found, k))
 
 
-def test_the_zeros_of_a_dense_argument_may_be_filled_in():
-    lp = LP.standard(GRID, SUPPLIES, 1 + RANDOM.random(60))
+def test_the_zeros_of_a_dense_argument_may_be_filled_in(random):
+    lp = LP.standard(GRID, SUPPLIES, 1 + random.random(60))
     filled = jax.tree.map(lambda v: v.at[-1, 0].set(-1).at[1, 0].set(0) if v.ndim == 2 else v, lp)
     solve = jax.jit(lambda lp: jaxipm.solve(lp, linear_solver=SparseCholesky(), tol=1e-10))
     for each in (lp, filled):
@@ -203,7 +204,7 @@ def test_a_traced_pattern_is_refused_with_advice():
 
 
 @pytest.mark.slow
-def test_second_derivatives_in_the_values():
+def test_second_derivatives_in_the_values(random):
     A, b = grid_paths(3)
     sparse = BCOO.fromdense(A[1:])
 
@@ -211,12 +212,12 @@ def test_second_derivatives_in_the_values():
         lp = LP.standard(BCOO((values, sparse.indices), shape=sparse.shape), b[1:], c)
         return jaxipm.layer(lp, 0.1, linear_solver=SparseCholesky(), tol=1e-11)
 
-    assert_second_derivatives(smoothed, sparse.data, RANDOM.random(12))
+    assert_second_derivatives(smoothed, sparse.data, random.random(12))
 
 
 @pytest.mark.slow
-def test_a_loop_of_ones_own_and_a_warm_start():
-    lp, method = LP.standard(GRID, SUPPLIES, RANDOM.random(60)), jaxipm.PredictorCorrector()
+def test_a_loop_of_ones_own_and_a_warm_start(random):
+    lp, method = LP.standard(GRID, SUPPLIES, random.random(60)), jaxipm.PredictorCorrector()
     dense, sparse = (
         method.step(lp, method.init(lp), None, solver)[0] for solver in (None, SparseCholesky())
     )
@@ -228,11 +229,11 @@ def test_a_loop_of_ones_own_and_a_warm_start():
 
 
 @pytest.mark.slow
-def test_quantile_regression_beyond_the_dense_limit(optimised):
+def test_quantile_regression_beyond_the_dense_limit(optimised, random):
     samples = 12_000
-    X = np.column_stack([np.ones(samples), RANDOM.normal(size=(samples, 4))])
+    X = np.column_stack([np.ones(samples), random.normal(size=(samples, 4))])
     y, one = (
-        X @ RANDOM.normal(size=5) + RANDOM.laplace(size=samples),
+        X @ random.normal(size=5) + random.laplace(size=samples),
         scipy.sparse.eye_array(samples),
     )
     c = np.repeat([0, 0.3, 0.7], [10, samples, samples])
@@ -243,9 +244,9 @@ def test_quantile_regression_beyond_the_dense_limit(optimised):
     )
 
 
-def test_a_factor_that_would_not_fit_is_refused(monkeypatch):
+def test_a_factor_that_would_not_fit_is_refused(monkeypatch, random):
     monkeypatch.setattr(plan, "MOST_ENTRIES", 100_000)
-    A = scipy.sparse.random_array((3001, 6000), density=1e-3, random_state=RANDOM)
+    A = scipy.sparse.random_array((3001, 6000), density=1e-3, random_state=random)
     with pytest.raises(ValueError, match=r"at least [\d.]+e\+05 entries.* GB.*size_limit"):
         jaxipm.solve(LP.standard(A, np.ones(3001), np.ones(6000)), linear_solver=SparseCholesky())
 

@@ -7,10 +7,10 @@ import pytest
 import scipy.sparse
 
 import jaxipm
-from benchmarks.problems import MISLEADING, dense_family, misleading
 from jaxipm import LP, Status
 from jaxipm._front.choice import default_working_set
 from jaxipm._operators.patterns import known_pattern
+from tests.problems import MISLEADING, dense_family, misleading
 from tests.support import CHECKS, assert_optimal, reference, slow
 
 M, N = 10, 24_000

@@ -14,7 +14,7 @@ import jax
 import jaxipm
 from jaxipm._cli.cache import program_cache
 from jaxipm._cli.demo import demo
-from jaxipm._cli.solve_file import solve_file
+from jaxipm._cli.solve_file import PRESOLVED_ROWS, solve_file
 from jaxipm._front.choice import DEFAULT_SIZE_LIMIT
 
 # Codes 0 to 5 are the statuses. These are from BSD's sysexits.h.
@@ -92,6 +92,11 @@ def _parser() -> argparse.ArgumentParser:
         "--tol", type=_tolerance, default=1e-8, help="relative tolerance (default 1e-8)"
     )
     solve.add_argument("--max-steps", type=_count, metavar="N", help="step limit (default 200)")
+    solve.add_argument(
+        "--presolve",
+        action=argparse.BooleanOptionalAction,
+        help=f"first remove unnecessary rows and columns (default from {PRESOLVED_ROWS} rows on)",
+    )
     solve.add_argument("--sketch", action="store_true", help="use the sketched linear solver")
     solve.add_argument(
         "--seed", type=_count, default=0, metavar="N", help="seed of the sketch (default 0)"

@@ -19,6 +19,9 @@ from jaxipm._front.solve import analyse, solve
 from jaxipm._linear.sketched import Sketched
 from jaxipm._problem.solution import Solution, Status
 
+# On a smaller problem, presolve saves less time than it takes to compile the check of its answer.
+PRESOLVED_ROWS = 5000
+
 
 def solve_file(arguments: argparse.Namespace) -> int:
     """Solve, report, and return the status."""
@@ -35,7 +38,8 @@ def solve_file(arguments: argparse.Namespace) -> int:
     began = time.perf_counter()
     lp = model.lp
     announce("analysing {} rows and {} columns".format(*lp.shape))
-    if not arguments.sketch:
+    presolve = lp.shape[0] >= PRESOLVED_ROWS if arguments.presolve is None else arguments.presolve
+    if not (arguments.sketch or presolve):
         analyse(lp, arguments.size_limit)
     announce("compiling")
     solution = solve(
@@ -46,6 +50,7 @@ def solve_file(arguments: argparse.Namespace) -> int:
         max_steps=arguments.max_steps,
         verbose=talks,
         size_limit=arguments.size_limit,
+        presolve=presolve,
     )
     solution = jax.device_get(solution)
     jax.effects_barrier()

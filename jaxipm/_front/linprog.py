@@ -13,7 +13,7 @@ from jaxipm._front.solve import solve
 from jaxipm._operators.convert import Matrix, concatenate, float_type
 from jaxipm._problem.lp import INFINITY, LP, as_constraints, as_cost, as_limit, with_equalities
 
-_SCIPY_OPTIONS = {"maxiter": "max_steps", "disp": "verbose", "tol": "tol"}
+_SCIPY_OPTIONS = {"maxiter": "max_steps", "disp": "verbose", "tol": "tol", "presolve": "presolve"}
 
 
 def linprog(
@@ -40,7 +40,7 @@ def linprog(
             `scipy.optimize.Bounds`. None or a known NaN in a pair is no bound, and `bounds=None`
             is `(0, None)`.
         method: as for `solve`. SciPy's method names are refused.
-        options: SciPy's `maxiter`, `disp` and `tol`.
+        options: SciPy's `maxiter`, `disp`, `tol` and `presolve`.
         callback, x0, integrality: refused, with advice.
         **solve_options: any option of `solve`.
 

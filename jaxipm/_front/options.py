@@ -39,6 +39,7 @@ class Options(NamedTuple):
     size_limit: Any = DEFAULT_SIZE_LIMIT
     ridge: Any = None
     vertex: Any = False
+    presolve: Any = False
 
     @classmethod
     def of(cls, **given: Any) -> "Options":
@@ -49,7 +50,7 @@ class Options(NamedTuple):
             )
         self = cls(**given)
         require_count("size_limit", self.size_limit)
-        for name in ("history", "verbose", "vertex"):
+        for name in ("history", "verbose", "vertex", "presolve"):
             require_flag(name, getattr(self, name))
         if self.start is not None and self.warm_start is not None:
             raise ValueError("Pass start or warm_start, not both.")

@@ -19,6 +19,7 @@ from jaxipm._front.choice import (
 )
 from jaxipm._front.hinted import solve_hinted
 from jaxipm._front.options import Options
+from jaxipm._front.presolved import solve_presolved
 from jaxipm._ipm.method import Method
 from jaxipm._ipm.predictor_corrector import PredictorCorrector
 from jaxipm._ipm.problem import Penalties
@@ -51,6 +52,7 @@ def solve(
     size_limit: int = DEFAULT_SIZE_LIMIT,
     ridge: Any = None,
     vertex: bool = False,
+    presolve: bool = False,
     **unknown: Any,
 ) -> Solution:
     """Solve a linear program. It composes with `jit`, `vmap`, `grad`, `jvp` and `scan`.
@@ -74,6 +76,9 @@ def solve(
         ridge: a scalar or (n,) weights, which may be zero. It adds `sum(ridge * x**2) / 2` to the
             cost, or subtracts that from a gain. It may be traced and differentiated.
         vertex: return an optimal vertex, also where optima are tied.
+        presolve: first remove the rows and columns that the data show to be unnecessary. That
+            pays on large sparse problems. It works only outside `jit`, and new values may compile
+            a new program.
 
     Returns:
         A `Solution`. A solve that fails says so in `status`, and raises nothing.
@@ -98,6 +103,7 @@ def solve(
         size_limit=size_limit,
         ridge=ridge,
         vertex=vertex,
+        presolve=presolve,
         **unknown,
     )
     return solve_with(lp, options)
@@ -106,6 +112,9 @@ def solve(
 def solve_with(lp: LP, options: Options, tight: bool = False) -> Solution:
     """Pick the linear solver, the storage of A, and the programs to run."""
     require_lp(lp)
+    if options.presolve:
+        with allow_transfers():
+            return solve_presolved(lp, options, solve_with)
     penalties, inputs = options.penalties(lp), options.inputs(lp)
     is_eager = eager.is_eager(lp, penalties, inputs)
     # A solve is one opaque step. Its masked entries hold NaNs that `debug_nans` must not see.

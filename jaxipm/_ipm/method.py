@@ -1,12 +1,14 @@
 """The interface of an interior point method, and one step of any of them."""
 
 import abc
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxipm._base.numerics import larger
 from jaxipm._ipm import tuning
 from jaxipm._ipm.evaluation import Evaluation, default_tolerance, evaluate
 from jaxipm._ipm.iterate import Iterate, moved
@@ -140,6 +142,10 @@ def take_step(
     """One step, which has length 0 unless `running`."""
     newton = Newton(problem, old, linear_solver, key, tol, running, method._exact_newton)
     d, *lengths = method.propose(newton)
+    # A solve that leaves far more error than the iterate has would undo many steps. That step is
+    # rejected, and the regularisation rises for the next one.
+    error = functools.reduce(larger, old.errors, tol)
+    running &= method._exact_newton | ~(d.left > tuning.REJECTION * error)
     primal, dual = stored([jnp.where(running, jnp.asarray(v, tol.dtype), 0) for v in lengths])
     x, y, t, z = old.point
     point = Iterate(

@@ -20,7 +20,7 @@ from jaxipm._xla.packing import stored
 # This share of the border's squares, in float32 and float64, goes on the diagonal of the sparse
 # factor. A row with entries in the border alone would otherwise have a pivot of zero. The share
 # balances the error of rounding, epsilon / share, against its own. Refinement removes both.
-_BORDER_SHARE = (1e-5, 1e-13)
+_BORDER_SHARE = (1e-5, 1e-15)
 
 
 @dataclasses.dataclass(frozen=True)
