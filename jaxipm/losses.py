@@ -3,7 +3,7 @@
 In each, `lp.c` is the true cost and `predicted_c` is the model's (n,) guess. They follow
 `lp.maximize`, return a scalar, and take any option of `solve`. Use `jax.vmap`
 for a batch. If a solve fails, the gradient is 0 and the loss is 0, or NaN with `on_failure="nan"`.
-A zero is the best loss there is, so outside `jit` it comes with a warning.
+A loss of zero would look like a perfect prediction, so outside `jit` a failure also warns.
 """
 
 from typing import Any
@@ -34,7 +34,7 @@ def regret(
     on_failure: str = "zero",
     **options: Any,
 ) -> Array:
-    """What the decision made with the predicted cost loses under the true one.
+    """The extra true cost of deciding by the predicted cost.
 
     It is `c'x(predicted_c) - c'x(c)`. Its gradient is 0 unless `smoothing` or `ridge` is given,
     which apply to the decision. `true_x` is `x(c)`, (n,), if you have it; that saves one solve.
@@ -111,7 +111,7 @@ def fenchel_young(
 
 @jax.custom_jvp
 def _with_slope(value: Array, p: Array, slope: Array) -> Array:
-    """`value`, as a function of `p` alone whose gradient is `slope`."""
+    """`value`, with its gradient replaced: by `slope` for `p`, and by zero for all else."""
     return value
 
 
@@ -148,7 +148,7 @@ def _ridge_term(lp: LP, x: Array, options: dict[str, Any]) -> Array | float:
 
 
 def _smoothed(lp: LP, smoothing: Any, options: dict[str, Any]) -> Solution:
-    """A smoothed decision is no vertex. `vertex` then applies to the true one alone."""
+    """The options for the predicted decision. If it is smoothed, `vertex` does not apply to it."""
     smooth = smoothing is not None or options.get("ridge") is not None
     changes: dict[str, Any] = {"smoothing": smoothing} | ({"vertex": False} if smooth else {})
     return solve(lp, **options | changes)
@@ -170,7 +170,7 @@ def _like_cost(name: str, value: Any, lp: LP) -> Array:
 
 
 def _true_decision(lp: LP, true_x: Any, options: dict[str, Any]) -> tuple[Array, Array]:
-    """x(c), and a status."""
+    """The solution x(c) for the true cost, and the status of that solve."""
     if true_x is None:
         solution = _smoothed(lp, options.get("smoothing"), options | {"ridge": None})
         return solution.x, solution.status

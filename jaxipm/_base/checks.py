@@ -15,7 +15,7 @@ def is_traced(*trees: Any) -> bool:
 
 
 def seen_anywhere(test: Callable[[Any], Any], array: Any) -> bool:
-    """Whether `test`, written with operators only, holds for an entry that is known now."""
+    """Whether `test` holds for some entry that is not traced. It may use only operators."""
     if is_traced(array):
         return False
     if isinstance(array, jax.Array) and len(array.sharding.device_set) > 1:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def require_extra(extra: str) -> Iterator[None]:
-    """Turn a failed import into an error that gives the cure."""
+    """Turn a failed import into an error that says what to install."""
     try:
         yield
     except ModuleNotFoundError as error:

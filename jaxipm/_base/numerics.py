@@ -1,4 +1,4 @@
-"""Full-precision products, and arithmetic that makes no NaN."""
+"""Full-precision products, and arithmetic that avoids NaNs."""
 
 from typing import Any, TypeVar
 
@@ -60,5 +60,5 @@ def larger(a: Any, b: Any) -> Array:
 
 
 def smaller(a: Any, b: Any) -> Array:
-    """`minimum`, likewise."""
+    """The minimum, computed as `larger` computes the maximum."""
     return jnp.where(a < b, a, b)

@@ -11,7 +11,7 @@ import jax
 
 @contextlib.contextmanager
 def program_cache(wanted: bool) -> Iterator[None]:
-    """Use the user's cache folder. If it cannot be used, the programs are compiled as ever."""
+    """Use the user's cache folder. If it cannot be used, the programs are simply compiled."""
     folder = _folder() if wanted else None
     if folder is None:
         yield

@@ -1,1 +1,1 @@
-"""Reading MPS and LP files. highspy parses them, after we mend and check the text."""
+"""Reading and writing MPS and LP files."""

@@ -15,7 +15,7 @@ _NOTES_PER_KIND = 3
 
 
 class LineError(ValueError):
-    """A fault in one line. The file may yet make sense in another layout."""
+    """An error in one line. The reader may still try the file in another layout."""
 
     def __init__(self, line: int, cause: str) -> None:
         super().__init__(f"line {line}: {cause}")
@@ -23,7 +23,7 @@ class LineError(ValueError):
 
 
 def not_an_lp(line: int, what: str) -> ValueError:
-    """The error for content that no layout makes linear."""
+    """The error for content that is not part of a linear program, in any layout."""
     return ValueError(f"line {line} holds {what}, so this is not an LP")
 
 
@@ -52,7 +52,7 @@ def numbers(tokens: Sequence[str], lines: Sequence[int]) -> np.ndarray:
 
 
 class Content:
-    """A problem by names. Row -1 is the objective."""
+    """A problem whose rows and columns have names. Row -1 is the objective."""
 
     def __init__(self) -> None:
         self.maximize, self.offset = False, 0.0
@@ -67,7 +67,7 @@ class Content:
         self._notes: dict[str, list[str]] = {}
 
     def note(self, kind: str, line: int, cause: str) -> None:
-        """Something that the user should hear of, if this reading of the file stands."""
+        """Record a warning, which is shown only if this attempt to read the file succeeds."""
         self._notes.setdefault(kind, []).append(f"line {line}: {cause}")
 
     def notes(self) -> list[str]:

@@ -44,7 +44,7 @@ def is_lp_format(text: str) -> bool:
 
 
 def parse(text: str) -> Content:
-    """Read with operators cut out of words, as people write, or else with each word a token."""
+    """Parse with operators split out of words, as in `x+y`. If that fails, keep words whole."""
     comments, failures = lp_tokens.comments(text), []
     by_gurobi = any(_GUROBI in comment for _, comment in comments[:3])
     for pattern in (SPACED, TIGHT) if by_gurobi else (TIGHT, SPACED):
@@ -61,7 +61,7 @@ def parse(text: str) -> Content:
 
 
 class _Reader:
-    """One attempt at one file."""
+    """The state of one attempt to parse a file."""
 
     def __init__(self, tokens: list[Token], comments: list[tuple[int, str]]) -> None:
         self.tokens, self.at, self.comments = tokens, 0, comments
@@ -100,7 +100,7 @@ class _Reader:
         self._assemble()
 
     def doubt_names(self) -> None:
-        """A word that looks like an expression was taken for a name, since nothing else parsed."""
+        """Report words that look like expressions, but could only be parsed as names."""
         for token in {t.text: t for t in reversed(self.tokens) if t.kind == "name"}.values():
             if _PRODUCT_IN_NAME.match(token.text):
                 raise LineError(token.line, f"{token.text!r} holds quadratic terms, or a stray *")
@@ -182,7 +182,7 @@ class _Reader:
             self._take("number")  # Gurobi's level of laziness
 
     def _read_terms(self, row: int | None) -> float:
-        """Read a sum into `row`, or into nothing, and return its constant."""
+        """Read a sum, store its terms in `row` if there is one, and return its constant."""
         constant, first = 0.0, True
         while self.next.kind == "sign" or (first and self._opens_sum(row)):
             first, factor = False, self._sign()
@@ -332,6 +332,6 @@ class _Reader:
 
 
 def _limits(relation: str, value: float) -> dict[str, float]:
-    """What `... relation value` sets."""
+    """The limits that a comparison with `value` on its right sets."""
     sides = ["upper"] if "<" in relation else ["lower"] if ">" in relation else ["lower", "upper"]
     return dict.fromkeys(sides, value)

@@ -56,7 +56,7 @@ class _Table:
 
 
 class _Reader:
-    """One attempt at one file."""
+    """The state of one attempt to parse a file."""
 
     def __init__(self, split: Callable[[str], list[str]], by_glpk: bool) -> None:
         self.split, self.by_glpk, self.content = split, by_glpk, Content()

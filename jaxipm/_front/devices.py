@@ -23,7 +23,7 @@ def device_map(function: Callable, in_axes: int | Sequence[int | None] = 0) -> C
     arguments that are on a mesh, the batch is split over the devices of that mesh.
 
     Args:
-        function: of one member, with positional arguments.
+        function: a function of one member of the batch, with positional arguments.
         in_axes: 0, or for each argument 0 if it has a batch axis and None if it is shared.
 
     Example:
@@ -108,7 +108,7 @@ def _split(function: Callable, axes: tuple, args: tuple) -> Any:
         spec = PartitionSpec(mesh.axis_names)
 
         def padded(leaf: Array) -> Array:
-            # Copies of the last member need no more steps than that member does.
+            # The padding repeats the last member, so it adds no steps to the loop.
             return jnp.concatenate([leaf, *[leaf[-1:]] * (-count % mesh.size)])
 
         in_specs = tuple(spec if axis == 0 else PartitionSpec() for axis in axes)

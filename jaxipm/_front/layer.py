@@ -24,8 +24,10 @@ def layer(
 ) -> Any:
     """The (n,) solution of `lp`, with a derivative that a model can train through.
 
-    An LP's own solution is piecewise constant in `c`, so its gradient is zero. The point on the
-    central path at `smoothing` is close to it and is smooth. So is the solution with a `ridge`.
+    An LP's own solution is piecewise constant in `c`, so its gradient is zero. This returns the
+    nearby point of the central path at `smoothing`, or the solution with a `ridge`. Both have a
+    useful gradient, and one of the two options must be given.
+
     A failed solve has a zero gradient, and outside `jit` it warns unless its status is returned.
 
     Args:

@@ -41,7 +41,7 @@ def linprog(
             is `(0, None)`.
         method: as for `solve`. SciPy's method names are refused.
         options: SciPy's `maxiter`, `disp`, `tol` and `presolve`.
-        callback, x0, integrality: refused, with advice.
+        callback, x0, integrality: not supported. The error says what to use instead.
         **solve_options: any option of `solve`.
 
     Example:
@@ -59,7 +59,7 @@ def linprog(
 
 def _as_lp(c: Any, A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, bounds: Any) -> tuple[LP, int]:
     """The problem, and the number of its leading rows that are inequalities."""
-    if isinstance(bounds, Iterator):  # Such as zip(lower, upper), which is no pytree.
+    if isinstance(bounds, Iterator):  # An iterator such as zip(lower, upper) is not a pytree.
         bounds = list(bounds)
     dtype = float_type(c, A_ub, b_ub, A_eq, b_eq, bounds)
     c = as_cost(_squeezed("c", c), dtype)
@@ -90,7 +90,7 @@ def _refuse_unsupported(callback: Any, x0: Any, integrality: Any) -> None:
         )
     if callback is not None:
         raise ValueError(
-            "callback is not supported. Use verbose=True, history=True, or init and step."
+            "callback is not supported. Use verbose=True or history=True to see the steps."
         )
     if x0 is not None:
         raise ValueError("x0 is not supported. Pass an earlier result as warm_start.")
@@ -115,7 +115,7 @@ def _with_scipy_options(options: Any, own: dict[str, Any]) -> dict[str, Any]:
 
 
 def _squeezed(name: str, value: Any) -> Any:
-    """SciPy takes a vector as a row, a column or a scalar too."""
+    """`v` as a vector. Like SciPy, this also accepts a row, a column or a scalar."""
     array = as_numbers(name, value, missing=np.inf if name == "b_ub" else np.nan)
     array = np.asarray(array) if on_host(array) and array.ndim != 1 else array
     return array.reshape(-1) if sum(size != 1 for size in array.shape) <= 1 else array

@@ -133,7 +133,7 @@ class LinprogResult(_ByName):
 
 
 def result_of(lp: LP, solution: Solution, inequalities: int, smoothing: Any) -> LinprogResult:
-    """The first `inequalities` rows of `lp` are those of `A_ub`."""
+    """SciPy's result for `solution`. The first `inequalities` rows of `lp` are `A_ub`."""
     if not (eager.is_eager(lp, solution, smoothing) and eager.padded_shape(lp)):
         return _compiled(inequalities, rebuilt(lp, A=without_pattern(lp.A)), solution, smoothing)
     # A small problem uses NumPy, since compiling for its shape would take longer than its solve.

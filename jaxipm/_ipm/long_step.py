@@ -92,7 +92,7 @@ class LongStep(Method):
         return now.mu <= (self.stop_mu or jnp.inf)
 
     def _has_ended(self, now: Evaluation) -> Array:
-        # With no inequality, mu is always zero and says nothing.
+        # With no inequality mu is always zero, so it cannot be the reason to stop.
         return (now.mu > 0) & (now.mu <= (self.stop_mu or 0))
 
     def _step_length(self, problem: Problem, now: Evaluation, d: Direction) -> Array:

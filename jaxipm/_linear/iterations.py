@@ -17,7 +17,7 @@ from jaxipm._base.numerics import divide, inner
 
 
 class Outcome(NamedTuple):
-    """Where an iteration stands."""
+    """The state of an iteration."""
 
     z: Array
     residual: Array

@@ -1,4 +1,4 @@
-"""The paper's baseline."""
+"""Conjugate gradients with no preconditioner, which is the paper's baseline."""
 
 import dataclasses
 from typing import Any

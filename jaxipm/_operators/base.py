@@ -1,4 +1,4 @@
-"""What the solver asks of a matrix."""
+"""The operations that the solver needs from a matrix."""
 
 import abc
 from collections.abc import Callable
@@ -105,7 +105,7 @@ class Operator(abc.ABC):
         return self.hashed(jnp.zeros(n, self.dtype).at[indices].set(1), slots, count)
 
     def row_ranges(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """(m,) bounds on A x for x within the (n,) limits. By default they say nothing."""
+        """(m,) bounds on A x for x within the (n,) limits. By default they are infinite."""
         unknown = jnp.full(self.shape[0], jnp.inf, self.dtype)
         return -unknown, unknown
 

@@ -38,7 +38,7 @@ class SignedPair(Operator):
 
     @property
     def T(self) -> Operator:
-        """The transpose has no pairs of columns to exploit, so both copies are written out."""
+        """The transpose, with both copies of Z written out, since its pairs would be rows."""
         Z, k = self.distinct, self.pairs
         if not isinstance(Z, Sparse):
             return Dense(self.todense().T)

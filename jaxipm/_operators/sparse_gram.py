@@ -18,7 +18,7 @@ from jaxipm._xla.indexing import UNCHECKED, add_at, take
 # Entries per window. A window holds columns of one length, so a small matrix needs small ones.
 _LEAST_WINDOW, _MOST_WINDOW, _WINDOWS = 256, 4096, 128
 _DENSE_COLUMNS = 64  # Columns per dense product.
-# One scattered pair costs as much as a hundred dense ones: they tie at a tenth of the rows.
+# A scattered pair costs 100 dense ones, so both ways tie for a column that is a tenth full.
 _LONG_FRACTION = 10
 _BLOCK_CELLS = 2**26  # of one dense block on an accelerator
 
@@ -75,7 +75,7 @@ def gram_by_pairs(values: Array, rows: Array, cols: Array, weights: Array, m: in
         inside = view(lengths, first) == length
 
         def add_pairs(offset: Array, gram: Array) -> Array:
-            # Each entry meets the one `offset` places on, round its column: every pair once.
+            # Pair each entry with the one `offset` places later in its column, cyclically.
             ahead = own + offset < length
             other_row, other_value = (
                 jnp.where(ahead, view(v, first + offset), view(v, first + offset - length))

@@ -55,7 +55,8 @@ class LP:
         offset: a scalar added to the objective.
         maximize: maximise instead.
 
-    A limit of None, infinity or 1e20 and beyond is absent. None for a whole side costs nothing.
+    A limit is absent if it is None, infinite, or at least 1e20 in size. Passing None for a whole
+    vector is fastest, because that vector is then left out of the compiled program.
 
     Example:
         >>> lp = jaxipm.LP([3, 2], [[1, 1], [1, 3]], None, [4, 6], upper=3, maximize=True)
@@ -193,7 +194,7 @@ def with_equalities(lp: LP) -> LP:
 
 
 def require_lp(lp: Any) -> None:
-    """Refuse anything but one LP."""
+    """Raise an error unless `lp` is a single LP."""
     if not isinstance(lp, LP):
         raise ValueError(
             f"lp must be a jaxipm.LP, not {type(lp).__name__}. For arrays, use jaxipm.linprog."
@@ -203,7 +204,7 @@ def require_lp(lp: Any) -> None:
 
 
 def as_cost(c: Any, dtype: Any) -> Array:
-    """The (n,) cost."""
+    """`c` as a checked (n,) vector."""
     c = as_floats("c", c, dtype)
     if c.ndim != 1 or c.size == 0:
         raise ValueError(

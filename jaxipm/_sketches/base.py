@@ -1,4 +1,4 @@
-"""What a sketch is."""
+"""The interface that all sketches share."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -34,7 +34,7 @@ def heavy_hash(key: Array, A: Operator, scale: Array, norms: Array, size: int) -
 
 
 def _signs(key: Array, n: int) -> Array:
-    """n random signs, at 32 for each word drawn."""
+    """n random signs. Each random word of 32 bits gives 32 of them."""
     words = jax.random.bits(key, (-(-n // 32), 1), jnp.uint32)
     bits = (words >> jnp.arange(32, dtype=jnp.uint32)[None]) & 1
     return 2 * bits.ravel()[:n].astype(jnp.int32) - 1

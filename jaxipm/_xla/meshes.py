@@ -31,7 +31,7 @@ def automatic_axes(mesh: AbstractMesh, length: int) -> tuple[str, ...]:
     if math.prod(mesh.shape[axis] for axis in axes) == 1:
         return ()
     try:
-        # An enclosing vmap over an explicit axis keeps that axis for itself. Only trying tells.
+        # An enclosing vmap may already use an explicit axis. Only a trial shows whether it does.
         probe = jax.shard_map(
             lambda: None, mesh=mesh, in_specs=(), out_specs=PartitionSpec(), axis_names=set(axes)
         )

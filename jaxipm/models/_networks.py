@@ -14,7 +14,7 @@ from jaxipm._operators.convert import as_floats, float_type
 from jaxipm._problem.lp import LP, as_limit, with_equalities
 from jaxipm._problem.solution import Solution
 
-# An entry of x above this is a choice. Where optima are tied, no entry of a row may be.
+# An entry of x above this counts as chosen. If optima are tied, a row may have no such entry.
 _CHOSEN = 0.75
 
 
@@ -24,7 +24,7 @@ def min_cost_flow(edges: Any, costs: Any, supplies: Any, capacities: Any = None)
     Args:
         edges: (e, 2) the tail and the head of each edge, as known integers from 0.
         costs: (e,) per unit of flow.
-        supplies: (nodes,) what leaves each node less what enters it. They must sum to zero.
+        supplies: (nodes,) each node's outflow minus its inflow. They must sum to zero.
         capacities: (e,) or a scalar, the most that an edge carries.
 
     Example:
