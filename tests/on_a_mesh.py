@@ -123,7 +123,7 @@ def working_set(mesh, put):
     m, n = 10, 24_000
     A, b, c = (v[0] for v in dense_family(m, n, 1))
     solution, traffic = run(jaxipm.solve, jaxipm.LP.standard(put(A, None, "d"), b, put(c, "d")))
-    assert max(traffic) < m * n / 4, traffic
+    assert 0 < max(traffic) < m * n / 4, traffic
     assert solution.success and np.count_nonzero(solution.x) <= 400
     expected = scipy.optimize.linprog(c, A_eq=A, b_eq=b).fun
     np.testing.assert_allclose(solution.objective, expected, rtol=1e-7)

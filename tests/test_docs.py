@@ -6,17 +6,19 @@ import re
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import nbclient
 import nbformat
 import pytest
 
 import jaxipm
+from docs.pictures import code_blocks
 from tests.support import ROOT, slow
-from tests.test_public_names import EXPORTS, signature
+from tests.test_public_names import EXPORTS
 
 PAGES = [
     page
-    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
     if "```python" in page.read_text()
 ]
 
@@ -41,31 +43,37 @@ def test_docstring(name, tmp_path, user_settings):
 
 @pytest.mark.parametrize("page", [PAGES[0], *map(slow, PAGES[1:])], ids=lambda page: page.name)
 def test_manual(page, user_settings):
-    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
-    assert any("assert" in block for block in blocks), "An example should check its answer."
-    exec("\n".join(blocks), {})
+    code = code_blocks(page)
+    assert "assert" in code, "An example should check its answer."
+    plt.switch_backend("agg")
+    with jax.enable_x64('update("jax_enable_x64", True)' in code):
+        exec(code, {})
+    assert bool(plt.get_fignums()) == page.with_suffix(".png").exists()
+    plt.close("all")
 
 
 def test_the_api_reference_is_that_of_the_code():
-    listed = dict(
-        re.findall(r"^\| `([\w.]+)(\(.*\))?` \|", (ROOT / "docs/api.md").read_text(), re.M)
-    )
-    assert listed == {
-        name.removeprefix("jaxipm."): "" if export is jaxipm.Status else signature(export)
+    listed = re.findall(r"^\| `([\w.]+)` \| (.*) \|$", (ROOT / "docs/api.md").read_text(), re.M)
+    assert {name: text.replace("\\|", "|") for name, text in listed} == {
+        name.removeprefix("jaxipm."): inspect.getdoc(export).partition("\n")[0]
         for name, export in EXPORTS.items()
     }
 
 
 def test_links_lead_somewhere():
-    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
-        for path, anchor in re.findall(r"\]\(([\w./]*)#?([\w-]*)\)", page.read_text()):
-            target = page.parent / (path or page.name)
-            assert target.exists(), (page.name, path)
-            if anchor:
-                titles = re.findall(r"^#+ (.*)", target.read_text(), re.M)
-                assert anchor in [
-                    re.sub(r"[^\w ]", "", v).lower().replace(" ", "-") for v in titles
-                ], anchor
+    links = [
+        (page, *link)
+        for page in (ROOT / "README.md", *ROOT.glob("docs/**/*.md"))
+        for link in re.findall(r"\]\(([\w./]*)#?([\w-]*)\)", page.read_text())
+    ]
+    assert any(anchor for *_, anchor in links)
+    for page, path, anchor in links:
+        target = page.parent / (path or page.name)
+        assert target.exists(), (page.name, path)
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            slugs = [re.sub(r"[^\w -]", "", v).lower().replace(" ", "-") for v in titles]
+            assert anchor in slugs, (page.name, anchor)
 
 
 @pytest.mark.slow

@@ -3,6 +3,7 @@
 The tuned numbers are passed as traced values, so that one program serves all the cases.
 """
 
+import dataclasses
 from unittest import mock
 
 import jax
@@ -16,6 +17,7 @@ from jaxipm._ipm.problem import Penalties
 from jaxipm._ipm.settings import Inputs, Settings
 from tests import hard_inputs
 from tests import test_equivalent_forms as forms
+from tests.problems import dense_family
 from tests.support import planted, slow, stack
 
 M, N, INF = 40, 64, np.inf
@@ -137,6 +139,23 @@ def test_without_it_more_solves_fail(off, problems, dtype):
 def test_without_it_solves_take_more_steps(off, problems):
     problems = problems()
     assert 1.03 * outcome(problems, np.float32)[1] < outcome(problems, np.float32, **off)[1]
+
+
+@dataclasses.dataclass(frozen=True)
+class SometimesRuined(jaxipm.Cholesky):
+    """Its answers are useless once the weights differ by ten decades, unless they are damped."""
+
+    def factor(self, system, key):
+        solve, ruined = super().factor(system, key), system.P.max() > 1e10 * system.P.min()
+        return lambda f, g: tuple(v + jax.numpy.where(ruined, np.arange(1.0, v.size + 1), 0) for v in solve(f, g))
+
+
+def test_a_step_whose_linear_solve_failed_is_not_taken():
+    lp = jaxipm.LP.standard(*(v[0] for v in dense_family(6, 20, 1)))
+    history = jaxipm.solve(lp, linear_solver=SometimesRuined(), history=True, max_steps=12).history
+    gaps, residuals = np.asarray(history.gap), np.asarray(history.primal_residual)
+    first = np.flatnonzero(np.asarray(history.primal_step) == 0)[0]
+    assert 0 < gaps[first] < 1e-3 and residuals[first] == residuals[first - 1] < 1e-6
 
 
 @pytest.mark.slow

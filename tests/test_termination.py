@@ -56,6 +56,19 @@ def test_signs_and_bounds_are_exact():
     assert not verdict(lp, np.array([0.0, 1]), np.array([1e-30, -1])).optimal
 
 
+@pytest.mark.parametrize(("epsilons", "verified"), [(2, True), (10, False)])
+def test_a_reduced_cost_cannot_hide_in_the_rounding_of_a_large_common_cost(epsilons, verified):
+    # Both variables are claimed to be basic, although the second is dearer.
+    single, share = np.float32, epsilons * np.finfo(np.float32).eps
+    c = single(256 * np.array([1 - 2 * share, 1 + 2 * share]))
+    problem = Problem.of(LP.standard(np.ones((1, 2), single), [1], c))
+    point = Iterate(single([0.5, 0.5]), single([256]), None, None)
+    claim = termination.ActiveSet(np.True_, (np.zeros(2, single), np.zeros(1, single)))
+    check = jax.jit(termination.check_point)
+    assert check(problem, point, single(1e-4)).optimal
+    assert check(problem, point, single(1e-4), False, claim).optimal == verified
+
+
 @pytest.mark.parametrize(("error", "proves"), [(0, True), (1e-11, True), (1e-9, False)])
 def test_a_certificate_must_be_exact_for_nearly_the_same_matrix(error, proves):
     A, ones = [[1, -1], [-1, 1 + error]], np.ones(2)

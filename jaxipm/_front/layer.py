@@ -22,7 +22,7 @@ def layer(
     return_status: bool = False,
     **options: Any,
 ) -> Any:
-    """The (n,) solution of `lp`, with a derivative that a model can train through.
+    """The (n,) solution of `lp` with a useful derivative. It needs a `smoothing` or a `ridge`.
 
     An LP's own solution is piecewise constant in `c`, so its gradient is zero. This returns the
     nearby point of the central path at `smoothing`, or the solution with a `ridge`. Both have a

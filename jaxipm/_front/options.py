@@ -66,8 +66,8 @@ class Options(NamedTuple):
         """The options that shape the compiled program."""
         if self.vertex and not tight and not (self.smoothing is None and self.ridge is None):
             raise ValueError(
-                "vertex=True does not go with smoothing or ridge, whose solution is not a vertex. For a "
-                "vertex with their derivative, use layer(..., tight=True, vertex=True)."
+                "vertex=True does not go with smoothing or ridge, whose solution is not a vertex. "
+                "For a vertex with their derivative, use layer(..., tight=True, vertex=True)."
             )
         length = int(self.max_steps) if self.history else None
         smoothed = self.smoothing is not None and seen_anywhere(

@@ -79,6 +79,7 @@ def solve(
         presolve: first remove the rows and columns that the data show to be unnecessary. That
             pays on large sparse problems. It works only outside `jit`, and new values may compile
             a new program.
+        **unknown: any other keyword raises an error that lists the options.
 
     Returns:
         A `Solution`. A solve that fails says so in `status`, and raises nothing.

@@ -29,6 +29,9 @@ CERTIFICATE_64 = 9e-11
 WRONG_SIGN_64 = 1e-7
 # On an active set, residuals are at most this share of the tolerance, plus rounding.
 POLISHED = 0.01
+# There a reduced cost gets only this many epsilons. If a variable is wrongly left off its bound,
+# polishing spreads its reduced cost over the whole basis, where a wider allowance would hide it.
+POLISHED_ROUNDING = 4.0
 # A column whose terms are all tiny may keep a residual of this share of tol times its scale.
 LEAST_TERMS = 0.01
 # The rounding error of the gap may be this many tolerances, in float32 and float64.
@@ -215,7 +218,7 @@ def _holds_on(
     multipliers are zero. The tolerance is not relative to the limits or the costs.
     """
     columns, rows = problem.columns.fixed_at(active[0]), problem.rows.fixed_at(active[1])
-    rounding = ROUNDING * epsilon(x.dtype)
+    eps, column_terms = epsilon(x.dtype), jnp.abs(problem.c) + sums.column_terms
     z = problem.gradient(x) - sums.Aty
     z = problem.columns.where_equal(0.0, jnp.where(active[0] * z > 0, 0, z))
     # Equalities that contradict each other by less than tol keep a residual on every active set.
@@ -224,8 +227,8 @@ def _holds_on(
     cost_allowance = POLISHED * tol * problem.cost_floor
     broken = [
         columns.clip(x) != x,
-        jnp.abs(sums.Ax - rows.clip(sums.Ax)) > row_allowance + rounding * sums.row_terms,
-        jnp.abs(z) > cost_allowance + rounding * (jnp.abs(problem.c) + sums.column_terms),
+        jnp.abs(sums.Ax - rows.clip(sums.Ax)) > row_allowance + ROUNDING * eps * sums.row_terms,
+        jnp.abs(z) > cost_allowance + POLISHED_ROUNDING * eps * column_terms,
         ~problem.rows.equal & (y != 0) & (active[1] * y <= 0),
     ]
     return reduce_all(x.dtype, sums=[broken])[0] == 0
