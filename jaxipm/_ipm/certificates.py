@@ -13,6 +13,7 @@ from jaxipm._ipm.iterate import Iterate
 from jaxipm._ipm.limits import Pair
 from jaxipm._ipm.problem import Problem
 from jaxipm._linear.least_squares import Effort, least_squares
+from jaxipm._xla.packing import stored
 from jaxipm._xla.reductions import reduce_all
 
 # Sharpening stops early if a few rounds do not lower its residual by a tenth.
@@ -26,7 +27,7 @@ def candidates(problem: Problem, point: Iterate, tol: Array) -> Pair:
     """
     d, alone = jnp.where(problem.can_diverge(point.x), point.x, 0), _impossible_rows(problem, tol)
     (count,) = reduce_all(d.dtype, sums=[[jnp.abs(alone)]])
-    y = jnp.where(count > 0, alone, point.y)
+    d, y = stored((d, jnp.where(count > 0, alone, point.y)))
     sizes = jnp.abs(d) * problem.columns.per_unit, jnp.abs(y) * problem.rows.unit
     d_size, y_size, d_top, y_top = reduce_all(
         d.dtype, maxima=[[sizes[0]], [sizes[1]], [jnp.abs(d)], [jnp.abs(y)]]
@@ -34,6 +35,7 @@ def candidates(problem: Problem, point: Iterate, tol: Array) -> Pair:
     cutoff = by_precision(d.dtype, *tuning.CERTIFICATE_CUTOFF)
     d = jnp.where(sizes[0] > cutoff * d_size, d / d_top, 0)
     y = jnp.where(sizes[1] > cutoff * y_size, y / y_top, 0)
+    d, y = stored((d, y))
     return sharpened(problem, d, y) if d.dtype == jnp.float32 else (d, y)
 
 
@@ -88,4 +90,4 @@ def _impossible_rows(problem: Problem, tol: Array) -> Array:
     least, most = A.row_ranges(problem.columns.lower, problem.columns.upper)
     too_low = rows.lower - most > 2 * tol * (1 + jnp.abs(rows.lower))
     too_high = least - rows.upper > 2 * tol * (1 + jnp.abs(rows.upper))
-    return too_low.astype(tol.dtype) - too_high.astype(tol.dtype)
+    return stored(too_low.astype(tol.dtype) - too_high.astype(tol.dtype))

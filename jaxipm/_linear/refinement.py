@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxipm._base.numerics import divide, plus, select
 from jaxipm._xla.control import any_member
-from jaxipm._xla.packing import while_loop
+from jaxipm._xla.packing import stored, while_loop
 from jaxipm._xla.reductions import largest, reduce_all
 
 Vectors = list[Array]
@@ -84,12 +84,14 @@ def refine(
 
         going, error, rounds = old.patience > 0, largest(*now.residual), old.rounds + 1
         gains = going & (error < _GAIN * old.error)
-        best, error = select(gains, (now, error), (old.best, old.error))
+        error = jnp.where(gains, error, old.error)
         patience = jnp.where(gains, _PATIENCE, jnp.where(error > _NEARLY, old.patience - 1, 0))
         stalled = (patience == 0) | (rounds == _MOST_BY_GRADIENTS)
         switches = going & stalled & ~old.by_residuals & (error > _NEARLY)
         patience = jnp.where(going & (error > 1), jnp.where(switches, _PATIENCE, patience), 0)
-        zeros = jax.tree.map(jnp.zeros_like, (search, image))
+        gains, switches, patience, error = stored((gains, switches, patience, error))
+
+        best, zeros = select(gains, now, old.best), jax.tree.map(jnp.zeros_like, (search, image))
         now, (search, image) = select(switches, (best, zeros), (now, (search, image)))
         by_residuals = old.by_residuals | switches
         return _Round(now, best, error, search, image, by_residuals, patience, rounds)
