@@ -109,9 +109,7 @@ def test_lowering_a_sparse_factor_for_accelerators(family):
     products, scatters = (
         re.findall(rf"stablehlo\.{v}.*", text) for v in ("dot_general", "scatter")
     )
-    # Only a border needs a matrix product.
-    assert bool(products) == (plan(known_pattern(family.member(0).A), True).border is not None)
-    assert all("HIGHEST, HIGHEST" in line for line in products)
+    assert products and all("HIGHEST, HIGHEST" in line for line in products)
     assert scatters and all("unique_indices = true" in line for line in scatters)
     assert f"tensor<131x{family.member(0).shape[0]}xf32>" in text and "cholesky" in text
 

@@ -41,7 +41,7 @@ def test_docstring(name, tmp_path, user_settings):
     assert doctest.DocTestRunner().run(test).failed == 0
 
 
-@pytest.mark.parametrize("page", [PAGES[0], *map(slow, PAGES[1:])], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(map(slow, PAGES)), ids=lambda page: page.name)
 def test_manual(page, user_settings):
     code = code_blocks(page)
     assert "assert" in code, "An example should check its answer."

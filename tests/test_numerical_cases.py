@@ -163,3 +163,13 @@ def test_smoothed_transport_between_peaked_histograms(smoothing):
     x, z = (v[found.success].reshape(-1, 9, 9) for v in (found.x, found.z))
     np.testing.assert_allclose([x.sum(axis=2), x.sum(axis=1)], masses[:, found.success], atol=2e-4)
     np.testing.assert_allclose((x * z)[x > 1e-3], smoothing, rtol=1e-2)
+
+
+@pytest.mark.parametrize("size", [1e-9, 1e-14])
+def test_an_equality_binds_the_derivative_when_the_smoothing_dwarfs_the_costs(size):
+    def trades(c):
+        return jaxipm.layer(jaxipm.LP(c, np.ones((1, 3), np.float32), 0, 0, -1, 1), 0.5)
+
+    # At x = 0 the barrier's Hessian is 2 * smoothing * I, so dx/dc is minus a projection.
+    jacobian = jax.jit(jax.jacfwd(trades))(np.float32(size * np.array([1, -1, 0])))
+    np.testing.assert_allclose(jacobian, 1 / 3 - np.eye(3), atol=1e-3)

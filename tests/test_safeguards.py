@@ -147,7 +147,9 @@ class SometimesRuined(jaxipm.Cholesky):
 
     def factor(self, system, key):
         solve, ruined = super().factor(system, key), system.P.max() > 1e10 * system.P.min()
-        return lambda f, g: tuple(v + jax.numpy.where(ruined, np.arange(1.0, v.size + 1), 0) for v in solve(f, g))
+        return lambda f, g: tuple(
+            v + jax.numpy.where(ruined, np.arange(1.0, v.size + 1), 0) for v in solve(f, g)
+        )
 
 
 def test_a_step_whose_linear_solve_failed_is_not_taken():

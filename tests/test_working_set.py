@@ -39,11 +39,12 @@ def test_misleading_inputs(kind):
     assert solution.stats.steps < 90
 
 
-@pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-8), (np.float32, 1e-4)])
+@pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-8), slow(np.float32, 1e-4)])
 def test_dense_columns(dtype, tol):
     assert_solved_on_the_set(LP.standard(*(v[0].astype(dtype) for v in dense_family(M, N, 1))), tol)
 
 
+@pytest.mark.slow
 def test_paired_columns_beside_a_free_one():
     random = np.random.default_rng(0)
     labels = np.resize([1.0, -1.0], M)

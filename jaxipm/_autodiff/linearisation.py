@@ -131,7 +131,7 @@ def _solve(
     tol: Any = usual_tolerance(problem.c.dtype)
     if problem.smoothing is not None:
         x_size = problem.primal_scale * problem.columns.unit + jnp.abs(anchor.x)
-        y_size = problem.dual_scale / problem.rows.unit + jnp.abs(anchor.y)
+        y_size = smoothing.multiplier_scale(problem) / problem.rows.unit + jnp.abs(anchor.y)
         barrier = problem.smoothing / x_size**2, problem.smoothing / y_size**2
         typical = select(smoothing.is_on(problem), barrier, typical)
         cutoff = smoothing.is_on(problem).astype(x_size.dtype) * _LOOSE

@@ -24,6 +24,8 @@ from jaxipm._xla.reductions import reduce_all
 _EFFORT = Effort(rounds=200, gain=1.0, patience=10)
 # Singular values below this many epsilons count as zero.
 _RANK = 30.0
+# Entries below this share of the usual size are rounding errors, in float32 and float64.
+_NOISE = (1e-7, 1e-12)
 # The rounds aim at this relative residual in float32 and float64. Up to 10 times it is accepted.
 _TOL, _ACCEPTED = (2e-6, 1e-11), 10.0
 
@@ -133,6 +135,7 @@ def _regularised(system: NewtonSystem, typical: Pair, cutoff: Array | float | No
     order = slice(None, None, -1 if system.A.tall else 1)
     (P, R), (usual, usual_R) = (system.P, system.R)[order], typical[order]
     squares, small = system.A.wide.squared(), _balance(P.dtype)
+    noise = by_precision(P.dtype, *_NOISE) ** 2
     if cutoff is None:
         P = larger(small * usual, P)
     else:
@@ -148,11 +151,12 @@ def _regularised(system: NewtonSystem, typical: Pair, cutoff: Array | float | No
         normal_diagonal = R + divide(squares.matvec(yielding), of_others) * (of_free + of_others)
         stiffness = squares.rmatvec(divide(1.0, normal_diagonal))
         # Without a floor, a column of tiny entries would move far to do the work of the others.
-        stiffness = jnp.where(stiffness > 0, larger(stiffness, small * usual), usual)
+        stiffness = jnp.where(stiffness > noise * usual, larger(stiffness, small * usual), usual)
         P = jnp.where(free, larger(small * stiffness, P), P)
-    R = larger(small**2 * squares.matvec(1 / P), R)
-    # A row whose variables are all held has nothing to solve for. One whose other entries are mere
-    # rounding errors needs a floor, or it would be scaled up and outvote the real rows.
-    R = jnp.where(R > 0, larger(small * epsilon(R.dtype) * usual_R, R), jnp.inf)
+    # A row has nothing to solve for if its variables are all held, or have only noise in it. The
+    # floor keeps a row whose entries are a little larger from outvoting the real rows.
+    is_empty = (R == 0) & (squares.matvec(jnp.where(jnp.isinf(P), 0, 1 / usual)) <= noise * usual_R)
+    R = larger(small**2 * squares.matvec(1 / P), larger(small * epsilon(R.dtype) * usual_R, R))
+    R = jnp.where(is_empty, jnp.inf, R)
     P, R = (P, R)[order]
     return P, R
