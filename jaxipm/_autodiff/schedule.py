@@ -30,7 +30,8 @@ _CHUNK_FLOATS = 40_000
 # Neither is a power of two, at which the rows of an array would compete for the same cache lines.
 _LEAST_LANES, _MOST_LANES = 24, 56
 _REGISTER_BYTES = 32
-_INDICES_PER_ENTRY = 16  # in the factor's table, per row and column of A
+# The factor is most of a step's work if its table has this many indices per row and column of A.
+_INDICES_PER_ENTRY = 16
 # Past these, one member has work enough to hide XLA's cost per kernel.
 _SHORT_SIDE, _LONG_SIDE, _DENSE_CELLS, _SPARSE_FLOATS = 100, 12_000, 60_000, 200_000
 # The table from which one matrix product gives the Gram matrices has at most this many entries.

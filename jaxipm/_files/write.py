@@ -15,7 +15,7 @@ from jaxipm._files import placeholders
 from jaxipm._files.names import legal_names, lp_name, mps_name, unused
 from jaxipm._files.read import LPFile
 from jaxipm._operators.convert import to_scipy
-from jaxipm._problem.lp import INFINITY, LP, require_lp
+from jaxipm._problem.lp import INFINITY, LP, require_lp, written_out
 
 _PACKERS: dict[str, Callable[[bytes], bytes]] = {".gz": gzip.compress, ".bz2": bz2.compress}
 _TERMS_PER_LINE = 4
@@ -84,14 +84,10 @@ def _numbers(lp: LP) -> _Numbers:
         raise ValueError("lp is traced, so its numbers are not known. Call write outside jit.")
 
     def pairs(lower: Any, upper: Any, count: int) -> list[tuple[float, float]]:
-        sides = [
-            np.full(count, absent) if v is None else np.asarray(v, float)
-            for v, absent in ((lower, -np.inf), (upper, np.inf))
-        ]
+        sides = written_out(lower, count, -1), written_out(upper, count, 1)
         if not ((sides[0] < INFINITY) & (sides[1] > -INFINITY)).all():
             raise ValueError("lp has a limit that is NaN, or an infinity that no point can meet.")
-        sides = [np.where(np.abs(v) >= INFINITY, np.copysign(np.inf, v), v).tolist() for v in sides]
-        return list(zip(*sides, strict=True))
+        return list(zip(*(v.tolist() for v in sides), strict=True))
 
     (m, n), A, c = lp.shape, to_scipy(lp.A).astype(float), np.asarray(lp.c, float)
     if not np.isfinite(np.concatenate([A.data, c, [lp.offset]])).all():

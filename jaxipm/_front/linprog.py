@@ -115,7 +115,7 @@ def _with_scipy_options(options: Any, own: dict[str, Any]) -> dict[str, Any]:
 
 
 def _squeezed(name: str, value: Any) -> Any:
-    """`v` as a vector. Like SciPy, this also accepts a row, a column or a scalar."""
+    """`value` as a vector. Like SciPy, this also accepts a row, a column or a scalar."""
     array = as_numbers(name, value, missing=np.inf if name == "b_ub" else np.nan)
     array = np.asarray(array) if on_host(array) and array.ndim != 1 else array
     return array.reshape(-1) if sum(size != 1 for size in array.shape) <= 1 else array

@@ -23,7 +23,7 @@ from jaxipm._operators.signed_pair import SignedPair
 from jaxipm._operators.sparse import Sparse
 from jaxipm._presolve.model import Model
 from jaxipm._presolve.rounds import reduce
-from jaxipm._problem.lp import INFINITY, LP, rebuilt, with_equalities
+from jaxipm._problem.lp import LP, rebuilt, with_equalities, written_out
 from jaxipm._problem.solution import Certificate, Solution, Stats, Status
 from jaxipm._xla.cache import bounded_jit
 
@@ -71,11 +71,6 @@ def _require_concrete(lp: LP, options: Options) -> None:
 
 def _as_model(lp: LP) -> Model:
     """`lp` as a minimisation in float64."""
-
-    def written_out(limit: Any, size: int, sign: int) -> np.ndarray:
-        limit = np.full(size, sign * np.inf) if limit is None else np.array(limit, float)
-        return np.where(sign * limit >= INFINITY, sign * np.inf, limit)
-
     (m, n), A = lp.shape, scipy.sparse.csr_array(to_scipy(lp.A), dtype=float, copy=True)
     A.eliminate_zeros()
     return Model(

@@ -29,8 +29,9 @@ CERTIFICATE_64 = 9e-11
 WRONG_SIGN_64 = 1e-7
 # On an active set, residuals are at most this share of the tolerance, plus rounding.
 POLISHED = 0.01
-# There a reduced cost gets only this many epsilons. If a variable is wrongly left off its bound,
-# polishing spreads its reduced cost over the whole basis, where a wider allowance would hide it.
+# On an active set, the rounding error allowed in a reduced cost is only this many epsilons. If a
+# variable is wrongly left off its bound, polishing spreads its reduced cost over the whole basis,
+# where a wider allowance would hide it.
 POLISHED_ROUNDING = 4.0
 # A column whose terms are all tiny may keep a residual of this share of tol times its scale.
 LEAST_TERMS = 0.01

@@ -44,7 +44,7 @@ KEPT = 3e-3
 LEVEL_FACTOR, LEAST_LEVEL, MOST_LEVEL = 30.0, 1e-8, (1e6, 1e12)
 # The level rises if a linear solve leaves this share of the residual that it should remove.
 NOISY = (0.3, 0.03)
-# A step is rejected if that solve leaves this many times the largest error of the iterate.
+# A step is rejected if its linear solve leaves this many times the largest error of the iterate.
 REJECTION = 100.0
 # The level falls if a step of at least this length removes less than this share of the residual
 # that Newton's method would remove.

@@ -193,6 +193,12 @@ def with_equalities(lp: LP) -> LP:
     return rebuilt(lp, _row_upper=None, _equalities=True)
 
 
+def written_out(limit: Any, size: int, sign: int) -> np.ndarray:
+    """A concrete limit as a (size,) float64 vector, with `sign * inf` where it is absent."""
+    limit = np.full(size, sign * np.inf) if limit is None else np.asarray(limit, float)
+    return np.where(sign * limit >= INFINITY, sign * np.inf, limit)
+
+
 def require_lp(lp: Any) -> None:
     """Raise an error unless `lp` is a single LP."""
     if not isinstance(lp, LP):
