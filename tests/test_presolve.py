@@ -1,5 +1,6 @@
 """Presolve: its reductions with HiGHS as the solver, and then whole solves."""
 
+import cvxpy as cp
 import jax
 import numpy as np
 import pytest
@@ -130,3 +131,10 @@ def test_what_it_cannot_serve_is_refused_by_name():
     ):
         with pytest.raises(ValueError, match=cause):
             call()
+
+
+def test_through_cvxpy_which_would_otherwise_pass_a_warm_start():
+    x = cp.Variable(2, nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.sum(x)), [x[0] + 2 * x[1] == 4])
+    for _ in range(2):
+        assert problem.solve(solver=jaxipm.cvxpy.JAXIPM(presolve=True)) == pytest.approx(2)

@@ -166,3 +166,8 @@ assert jaxipm.linprog([1, 2], A_eq=[[1, 1]], b_eq=[1]).x.dtype == "float32"
 print(before[0].items() <= jax.config.values.items(), before[1] == dict(os.environ))
 """
     assert run_python("-c", program).split() == ["True", "True"]
+
+
+def test_verbose_keeps_an_empty_history():
+    lp = jaxipm.LP.standard([[1.0, 1.0]], [1], [1, 2])
+    assert jaxipm.solve(lp, max_steps=0, history=True, verbose=True).history.mu.shape == (0,)

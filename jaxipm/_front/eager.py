@@ -110,7 +110,7 @@ def solve_on_host(settings: Settings, lp: LP, penalties: Penalties, inputs: Inpu
     # Printing from the host keeps callbacks out of the programs, which can then be cached on disk.
     # The steps on a working set all run in `begin`, so they are printed from their history.
     asked, working_set = settings.history_length, settings.working_set
-    length = asked or (working_set.most_steps if working_set else None)
+    length = working_set.most_steps if working_set and asked is None else asked
     settings = dataclasses.replace(settings, verbose=False, stepwise=True, history_length=length)
     problem, run = begin(settings, lp, penalties, inputs)
     history = jax.device_get(run.steps.history)
@@ -121,7 +121,7 @@ def solve_on_host(settings: Settings, lp: LP, penalties: Penalties, inputs: Inpu
         run, solution = advance(settings, problem, inputs, run)
         show_step(int(run.steps.taken) > before, before, phase, run.steps.latest)
         if int(run.status) != RUNNING:
-            return solution if asked else dataclasses.replace(solution, history=None)
+            return dataclasses.replace(solution, history=None) if asked is None else solution
 
 
 @functools.cache

@@ -114,7 +114,8 @@ class JAXIPM(ConicSolver):
         bounds = Bounds.of(A, b, ~is_equality & (options.get("smoothing") is None))
         A, b, is_equality = A[bounds.kept], b[bounds.kept], is_equality[bounds.kept]
         cache = {} if solver_cache is None else solver_cache
-        if options.get("start") is None and options.get("warm_start") is None:
+        has_start = options.get("start") is not None or options.get("warm_start") is not None
+        if not (has_start or options.get("presolve")):
             options["warm_start"] = _start(cache.get(self.name()) if warm_start else None, A.shape)
         began = time.perf_counter()
         with jax.enable_x64(True):
