@@ -35,6 +35,7 @@ class Step(NamedTuple):
     primal_step: Array
     dual_step: Array
     inner_steps: Array
+    refinement_rounds: Array
 
 
 class Method(abc.ABC):
@@ -157,13 +158,14 @@ def take_step(
         new = new._replace(least_mu=(1 - primal) * old.least_mu)
     else:
         new = new._replace(level=next_level(problem, old, new, (primal, dual), d.left, tol))
-    return Step(new, primal, dual, d.inner_steps)
+    return Step(new, primal, dual, d.inner_steps, jnp.int32(d.rounds))
 
 
 def describe(problem: Problem, step: Step) -> StepInfo:
     """The record of one step."""
     objective = problem.sense * (step.now.objective + problem.offset)
-    return StepInfo(objective, step.now.mu, *step.now.errors, *step[1:])
+    lengths = step.primal_step, step.dual_step
+    return StepInfo(objective, step.now.mu, *step.now.errors, *lengths, step.inner_steps)
 
 
 def as_start(lp: LP, start: Any) -> tuple[Array, Array, Array] | None:

@@ -40,6 +40,7 @@ class Direction(NamedTuple):
     inner_steps: Array  # of an iterative solver, with those for the predictor
     left: Any  # the relative residual that the linear solver left, if that is more than allowed
     guess: Any  # what that solver can start the next solve from
+    rounds: Any  # of refinement, which show how good the factor was
 
 
 def diagonals(problem: Problem, weights: Array) -> Pair:
@@ -160,9 +161,8 @@ class Newton:
         steps = answer.inner_steps + (0 if predictor is None else predictor.inner_steps)
         allowed = self._allowed_errors[int(self._problem.A.tall)]
         left = jnp.where(answer.left > 1, answer.left * allowed, 0)
-        return Direction(
-            answer.primal[0], answer.dual[1], t * u, z * v, (u, v), steps, left, answer.guess
-        )
+        dx, dy = answer.primal[0], answer.dual[1]
+        return Direction(dx, dy, t * u, z * v, (u, v), steps, left, answer.guess, answer.rounds)
 
     def _relative_changes(self, e: Array, terms: Array, dx: Array, dy: Array) -> Pair:
         """dt / t and dz / z, whose sum is e. The (p,) `terms` are those of the sums q above.

@@ -114,7 +114,8 @@ SET_PATIENCE = 3
 SET_PROGRESS, SET_FEWER = 0.8, 0.93
 # Beyond these multiples of a typical amount and price, the problem may be unbounded or infeasible.
 MOST_AMOUNT, MOST_PRICE = 1e3, 50.0
-# Until the products t z sum to this share of the objective, a factor in float32 will do.
-ROUGH_GAP = 1e-3
+# The Gram matrix is formed in float32 until a step needs more rounds of refinement than this. That
+# saves a quarter of the time at 500 rows. Going on for longer doubles it if the rows are alike.
+MOST_ROUGH_ROUNDS = 3
 # If the user allows fewer steps than this, none is spent on a search that may fail.
 LEAST_STEPS_FOR_SET = 100

@@ -40,7 +40,7 @@ class _Search(NamedTuple):
     level: Array  # of the regularisation
     lowest: Array  # of mu times the number of negative prices
     fewest: Array  # negative prices, since there were last so few that the set could hold them
-    rough: Array  # whether the optimum is still far off
+    rough: Array  # whether a Gram matrix in float32 still gives a good factor
     values: Array  # of the whole long side, at `point`
     negative_prices: Array  # of those left out, and infinity for all others
     steps: Array
@@ -105,7 +105,7 @@ def try_working_set(settings: Settings, problem: Problem, inputs: Inputs, first:
             level=state.level,
             lowest=jnp.where(lower, state.mu * jnp.maximum(missed, options.size), old.lowest),
             fewest=jnp.where(many, jnp.where(fewer, missed, old.fewest), jnp.inf),
-            rough=left > tuning.ROUGH_GAP,
+            rough=old.rough & (taken.refinement_rounds <= tuning.MOST_ROUGH_ROUNDS),
             values=values,
             negative_prices=prices,
             steps=old.steps + 1,

@@ -142,10 +142,8 @@ class IterativeSolver(NormalSolver):
 
         def transposed(f: Array, g: Array, accuracy: Accuracy, rough: bool, guess: Any) -> Answer:
             swapped = accuracy._replace(dual=accuracy.primal, primal=accuracy.dual)
-            (dy, dx), (dual_dy, dual_dx), steps, left, guess = solve(-g, f, swapped, rough, guess)
+            (dy, dx), (dual_dy, dual_dx), *rest = solve(-g, f, swapped, rough, guess)
             primal = -dx, dy
-            return Answer(
-                primal if dual_dx is dx else (-dual_dx, dual_dy), primal, steps, left, guess
-            )
+            return Answer(primal if dual_dx is dx else (-dual_dx, dual_dy), primal, *rest)
 
         return transposed

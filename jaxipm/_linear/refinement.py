@@ -52,7 +52,7 @@ def refine(
     correction: Callable[[Vectors], Any],
     product: Callable[[Any], Vectors],
     partner: Callable[[Any], Vectors],
-) -> tuple[Any, Array]:
+) -> tuple[Any, Array, Array]:
     """Improve the `solution` of K u = b until no entry of b - K u exceeds 1.
 
     Args:
@@ -63,7 +63,7 @@ def refine(
         partner: from u to the vectors whose inner product with K v is symmetric in u and v.
 
     Returns:
-        The solution, and the largest entry of its residual.
+        The solution, the largest entry of its residual, and the number of rounds.
     """
 
     def ratio(above: Vectors, below: Vectors, test: Vectors) -> Array:
@@ -82,7 +82,8 @@ def refine(
         solution = plus(old.now.solution, length, search)
         now = _Point(solution, residual_of(solution))
 
-        going, error, rounds = old.patience > 0, largest(*now.residual), old.rounds + 1
+        going, error = old.patience > 0, largest(*now.residual)
+        rounds = old.rounds + going.astype(jnp.int32)
         gains = going & (error < _GAIN * old.error)
         error = jnp.where(gains, error, old.error)
         patience = jnp.where(gains, _PATIENCE, jnp.where(error > _NEARLY, old.patience - 1, 0))
@@ -100,8 +101,8 @@ def refine(
     error, zeros = largest(*first.residual, often=True), jax.tree.map(jnp.zeros_like, first)
     patience = jnp.where(error > 1, jnp.int32(_PATIENCE), 0)
     last = while_loop(
-        lambda now: any_member(now.patience > 0) & (now.rounds < _MOST_ROUNDS),
+        lambda now: any_member((now.patience > 0) & (now.rounds < _MOST_ROUNDS)),
         one_round,
         _Round(first, first, error, zeros[0], zeros[1], jnp.array(False), patience, jnp.int32(0)),
     )
-    return last.best.solution, last.error
+    return last.best.solution, last.error, last.rounds
