@@ -9,6 +9,7 @@ import scipy.sparse
 import jaxipm
 from benchmarks.batch_peers import PEERS, by_peer
 from benchmarks.harness import (
+    break_even,
     compiled_time,
     header,
     in_new_process,
@@ -52,7 +53,7 @@ def require_right(result: tuple, expected: np.ndarray) -> None:
 
 def against_highs() -> None:
     """A HiGHS loop. It starts cold, since every member has a matrix of its own."""
-    header("size", "jaxipm", "first call, s", "HiGHS loop", "its time / ours")
+    header("size", "jaxipm", "first call, s", "HiGHS loop", "its time / ours", "break-even")
     for m in SIZES:
         data = dense_family(m, 3 * m, COUNT)
         mine, (expected, seconds) = (
@@ -61,7 +62,9 @@ def against_highs() -> None:
         )
         require_right(mine.result, expected)
         each, first = 1e6 * mine.seconds / COUNT, mine.compile_seconds + mine.seconds
-        row(f"{m} x {3 * m}", each, first, 1e6 * seconds / COUNT, times(seconds / mine.seconds))
+        ratio = times(seconds / mine.seconds)
+        repaid = break_even(mine.compile_seconds, (seconds - mine.seconds) / COUNT)
+        row(f"{m} x {3 * m}", each, first, 1e6 * seconds / COUNT, ratio, repaid)
 
 
 def peers() -> None:

@@ -111,6 +111,13 @@ def digits(value: float) -> str:
     return f"{float(f'{value:.3g}'):g}"
 
 
+def break_even(compile_seconds: float, saved_per_lp: float) -> str:
+    """The number of LPs that repays the time of compiling, to two digits."""
+    if saved_per_lp <= 0:
+        return "never"
+    return f"{float(f'{compile_seconds / saved_per_lp:.2g}'):,.0f}"
+
+
 def times(ratio: float) -> str:
     """A ratio."""
     return f"{ratio:.1f}x" if ratio >= 3 else f"{ratio:.2f}x"

@@ -3,6 +3,7 @@
 PEER_LIMIT sets the seconds that HiGHS and Clarabel may take, and MPAX_LIMIT those of MPAX.
 """
 
+import functools
 import os
 import resource
 import time
@@ -104,6 +105,20 @@ def _both(ratios: np.ndarray) -> str:
     return " and ".join(map(times, ratios))
 
 
+def dense_factor() -> None:
+    """qap12, whose factor is nearly dense, by the default solver and by `Cholesky()`."""
+    (file,) = (file for file in references() if "qap12" in file)
+    lp, objective = load(file), float(references()[file]["objective"])
+    header("qap12 by", "steps", "solve")
+    for name, solver in (("default", None), ("Cholesky()", jaxipm.Cholesky())):
+        solve = functools.partial(jaxipm.solve, lp, linear_solver=solver)
+        jax.block_until_ready(solve())
+        solution, seconds, *_ = median_time(solve, 3, 15)
+        if not (solution.success and abs(solution.objective / objective - 1) <= 1e-6):
+            raise SystemExit(f"{name} failed on qap12.")
+        row(name, int(solution.stats.steps), seconds)
+
+
 def quantile_regression() -> None:
     """12,000 samples of four features, as scikit-learn poses it."""
     random, samples = np.random.default_rng(0), 12_000
@@ -139,6 +154,6 @@ def refusal() -> None:
 
 
 if __name__ == "__main__":
-    PARTS = {part.__name__: part for part in (table, quantile_regression, refusal)}
+    PARTS = {part.__name__: part for part in (table, dense_factor, quantile_regression, refusal)}
     for chosen in setup(__doc__, list(PARTS)):
         PARTS[chosen]()

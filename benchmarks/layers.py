@@ -165,12 +165,13 @@ def terrain() -> None:
     )
 
     expected = highs.hot_loop([model._replace(c=own[heads]) for own in cells])[0]
-    header("terrain", "ms", "x optimal", "time / smoothed layer")
-    for name, (result, seconds, *_) in timings.items():
+    header("terrain", "ms", "x optimal", "time / smoothed layer", "compile, s")
+    for name, (result, seconds, compiling, _) in timings.items():
         found = np.asarray(result[0][1] if "gradient" in name else result)
         right = f"{share_right((found * cells[:, heads]).sum(axis=1), expected):.0%}"
         ratio = seconds / timings["smoothed layer, value and gradient"].seconds
-        row(name, 1e3 * seconds, "on the path" if "smoothed" in name else right, times(ratio))
+        optimal = "on the path" if "smoothed" in name else right
+        row(name, 1e3 * seconds, optimal, times(ratio), compiling)
 
 
 def warm_starts() -> None:

@@ -14,6 +14,7 @@ import jaxipm
 from benchmarks.batch_peers import moreau_on_models, mpax_on_models
 from benchmarks.families import FAMILIES, FURTHER, MODELS
 from benchmarks.harness import (
+    break_even,
     compiled_time,
     header,
     in_new_process,
@@ -55,7 +56,7 @@ def share_right(result: Any, expected: np.ndarray, tol: float) -> float:
 
 def against_highs(chosen: dict[str, Callable[[int], Family]] = FAMILIES) -> None:
     """The hot loop, timed in turns with ours."""
-    header("problem", "jaxipm", "first call, s", "hot HiGHS loop", "its time / ours")
+    header("problem", "jaxipm", "first call, s", "hot HiGHS loop", "its time / ours", "break-even")
     ratios = []
     for name, make in chosen.items():
         family = make(COUNT)
@@ -73,8 +74,9 @@ def against_highs(chosen: dict[str, Callable[[int], Family]] = FAMILIES) -> None
             raise SystemExit(f"jaxipm got an answer wrong on {name}.")
         ours, theirs = (1e6 / COUNT * float(np.median([v[k] for v in rounds])) for k in (0, 2))
         ratios.append(theirs / ours)
-        row(name, ours, first.seconds, theirs, times(theirs / ours))
-    row("geometric mean", "", "", "", times(float(np.exp(np.log(ratios).mean()))))
+        repaid = break_even(first.seconds - 1e-6 * COUNT * ours, 1e-6 * (theirs - ours))
+        row(name, ours, first.seconds, theirs, times(theirs / ours), repaid)
+    row("geometric mean", "", "", "", times(float(np.exp(np.log(ratios).mean()))), "")
 
 
 def other_models() -> None:
