@@ -15,7 +15,7 @@ from jaxipm import Status
 from jaxipm._ipm import stages, tuning
 from jaxipm._ipm.problem import Penalties
 from jaxipm._ipm.settings import Inputs, Settings
-from tests import hard_inputs
+from tests import families, hard_inputs
 from tests import test_equivalent_forms as forms
 from tests.problems import dense_family
 from tests.support import planted, slow, stack
@@ -190,3 +190,11 @@ def test_without_it_a_netlib_problem_takes_far_longer(data, off, file, optimised
     arguments = lp.c, lp.A.todense(), lp.row_lower, lp.row_upper, lp.lower, lp.upper
     on, off = (solve(numbers_with(np.float64, **v), None, *arguments) for v in ({}, off))
     assert on.status in (0, 2) and 1.5 * int(on.stats.steps) < int(off.stats.steps)
+
+
+def test_residuals_that_meet_the_tolerance_but_hold_up_the_gap_are_lowered_further():
+    """Many rows with small residuals add up to a gap. Without the rule, several of these stall."""
+    family = families.control(30, 1024)
+    solve_all = jax.jit(jax.vmap(lambda first: jaxipm.solve(family.build(first))))
+    found = solve_all(np.float32(family.data[0]))
+    assert np.count_nonzero(found.status) <= 1 and np.count_nonzero(found.stats.steps > 18) <= 4

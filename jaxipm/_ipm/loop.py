@@ -188,7 +188,8 @@ def _step_of_phase(
     """After a stall, every method gives way to Mehrotra's, which shows a certificate soonest."""
     key = None if inputs.key is None else jax.random.fold_in(inputs.key, old.taken)
     # An active set can be told only from iterates whose residuals are well within the tolerance.
-    tol = inputs.tol * (tuning.ACTIVE_SET_ACCURACY if settings.polish else 1)
+    finer = settings.polish or progress.residuals_hold_up_gap(problem, old.now, inputs.tol)
+    tol = jnp.where(finer, tuning.FINER_ACCURACY * inputs.tol, inputs.tol)
 
     def by(method: Method, running: Array) -> Step:
         return take_step(method, problem, old.now, settings.linear_solver, key, tol, running)

@@ -53,6 +53,16 @@ def after_step(
     )
 
 
+def residuals_hold_up_gap(problem: Problem, now: Evaluation, tol: Array) -> Array:
+    """Whether the products t z meet the tolerance, but the gap does not.
+
+    The rest of the gap is the residuals times x and y, so those must fall further than `tol` asks.
+    """
+    return (now.mu * problem.count <= tol * problem.gap_divisor(now.objective)) & (
+        now.errors.gap > tol
+    )
+
+
 def is_near(problem: Problem, now: Evaluation, tol: Array) -> Array:
     """Whether the products t z meet the tolerance, and the residuals may be mere rounding."""
     small = now.mu * problem.count <= tol * problem.gap_divisor(now.objective)

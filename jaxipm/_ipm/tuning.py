@@ -60,8 +60,9 @@ SOLVE_SHARE_OF_TOL, SOLVE_SHARE_OF_RESIDUAL = (0.1, 0.01), 1e-3
 SOLVE_SHARE_OF_GAP = 1e-5
 # An iterative solve may change each product t z by this share of mu.
 INEXACTNESS = 0.1
-# Where an active set is to be verified, the steps work to this share of the tolerance.
-ACTIVE_SET_ACCURACY = 0.1
+# Where an active set is to be verified, the steps work to this share of the tolerance. They also do
+# where the residuals hold up the gap, or 1% of long control problems would give up in float32.
+FINER_ACCURACY = 0.1
 # Polishing solves for a small correction, and needs only this share of its residual removed.
 POLISH_ACCURACY = (1e-4, 1e-7)
 # An entry of a vertex that is this many epsilons from an integer is that integer.
