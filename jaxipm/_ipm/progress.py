@@ -58,15 +58,18 @@ def residuals_hold_up_gap(problem: Problem, now: Evaluation, tol: Array) -> Arra
 
     The rest of the gap is the residuals times x and y, so those must fall further than `tol` asks.
     """
-    return (now.mu * problem.count <= tol * problem.gap_divisor(now.objective)) & (
-        now.errors.gap > tol
-    )
+    return _products_are_small(problem, now, tol) & (now.errors.gap > tol)
 
 
 def is_near(problem: Problem, now: Evaluation, tol: Array) -> Array:
     """Whether the products t z meet the tolerance, and the residuals may be mere rounding."""
-    small = now.mu * problem.count <= tol * problem.gap_divisor(now.objective)
+    small = _products_are_small(problem, now, tol)
     residual = larger(now.errors.primal, now.errors.dual)
     return smoothing.either(problem, now.errors.gap <= tol, small) & (
         residual**2 < tuning.NEAR * tol
     )
+
+
+def _products_are_small(problem: Problem, now: Evaluation, tol: Array) -> Array:
+    """Whether the sum of the products t z, relative to the objective, is at most `tol`."""
+    return now.mu * problem.count <= tol * problem.gap_divisor(now.objective)

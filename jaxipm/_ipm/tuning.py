@@ -60,8 +60,8 @@ SOLVE_SHARE_OF_TOL, SOLVE_SHARE_OF_RESIDUAL = (0.1, 0.01), 1e-3
 SOLVE_SHARE_OF_GAP = 1e-5
 # An iterative solve may change each product t z by this share of mu.
 INEXACTNESS = 0.1
-# Where an active set is to be verified, the steps work to this share of the tolerance. They also do
-# where the residuals hold up the gap, or 1% of long control problems would give up in float32.
+# The steps work to this share of the tolerance if an active set is to be verified, or if only the
+# residuals keep the gap too large. Without the latter, 1% of long control problems fail in float32.
 FINER_ACCURACY = 0.1
 # Polishing solves for a small correction, and needs only this share of its residual removed.
 POLISH_ACCURACY = (1e-4, 1e-7)
@@ -116,7 +116,8 @@ SET_PROGRESS, SET_FEWER = 0.8, 0.93
 # Beyond these multiples of a typical amount and price, the problem may be unbounded or infeasible.
 MOST_AMOUNT, MOST_PRICE = 1e3, 50.0
 # The Gram matrix is formed in float32 until a step needs more rounds of refinement than this. That
-# saves a quarter of the time at 500 rows. Going on for longer doubles it if the rows are alike.
+# saves a quarter of the time at 500 rows. Without this limit, a problem whose rows are nearly
+# parallel takes twice as long.
 MOST_ROUGH_ROUNDS = 3
 # If the user allows fewer steps than this, none is spent on a search that may fail.
 LEAST_STEPS_FOR_SET = 100
