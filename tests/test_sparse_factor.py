@@ -15,9 +15,10 @@ from jax.experimental.sparse import BCOO
 import jaxipm
 from jaxipm import LP, SparseCholesky, Status
 from jaxipm._linear import system
+from jaxipm._operators import patterns
 from jaxipm._operators.convert import as_matrix, to_scipy
 from jaxipm._operators.patterns import with_plan
-from jaxipm._symbolic import graph, plan
+from jaxipm._symbolic import graph, plan, tree
 from tests import families
 from tests.problems import grid_paths
 from tests.support import (
@@ -60,7 +61,46 @@ def has_dense_factor(function, *args):
     return bool(re.search(r"[<x]36x36xf", jax.jit(function).lower(*args).as_text()))
 
 
-@pytest.mark.parametrize("layout", ["for_lanes", "for_accelerators"])
+@pytest.fixture
+def blocking(request, monkeypatch):
+    """Plan with these blocks on any version of JAX, and with a root that a small test can reach."""
+    for name in ("NARROW", "WIDE"):
+        monkeypatch.setattr(plan, name, request.param._replace(least_root=256))
+    for cache in (caches := (plan.plan, patterns._plan_on_device)):
+        cache.cache_clear()
+    yield
+    for cache in caches:
+        cache.cache_clear()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_structure_holds_every_entry_of_the_factor(seed, monkeypatch):
+    monkeypatch.setattr(tree, "_MOST_WITHOUT_PANELS", 0 if seed else np.inf)
+    random, m = np.random.default_rng(seed), 120
+    A = scipy.sparse.random_array((m, 40 * seed + 60), density=0.02, rng=random, format="csc")
+    order = random.permutation(m)
+    lower = graph.skeleton(A, order)
+    found = tree.elimination_tree(lower, np.inf)
+    L = np.linalg.cholesky((A @ A.T).toarray()[order][:, order] + np.eye(m))
+    rows, columns = np.nonzero(np.tril(L, -1))
+    np.testing.assert_array_equal(found.lengths, np.bincount(columns, minlength=m))
+
+    structure = tree.structure(lower, found, tree.NARROW)
+    groups = np.repeat(np.arange(structure.lengths.size), structure.lengths)
+    held = set(zip(structure.rows, groups, strict=True))
+    rows, groups = structure.place[rows], structure.group_of(structure.place[columns])
+    outside = structure.group_of(rows) != groups
+    needed = set(zip(rows[outside], groups[outside], strict=True))
+    assert held >= needed if structure.panels else held == needed
+    assert bool(structure.panels) == bool(seed)
+
+
+@pytest.mark.parametrize(
+    ("layout", "blocking"),
+    [("for_lanes", tree.NARROW), ("for_lanes", tree.WIDE), ("for_accelerators", tree.WIDE)],
+    ids=["narrow", "wide", "accelerator"],
+    indirect=["blocking"],
+)
 @pytest.mark.parametrize(
     ("shape", "density", "dense", "parts"),
     [
@@ -74,7 +114,7 @@ def has_dense_factor(function, *args):
     ids=["scalars", "tall", "border", "border alone", "panels", "all parts"],
 )
 def test_one_pass_of_the_factor_solves_the_newton_system(
-    shape, density, dense, parts, layout, random
+    shape, density, dense, parts, layout, blocking, random
 ):
     (m, n), A = shape, random_matrix(*shape, density, *dense)
     if "diagonal" in parts:

@@ -9,18 +9,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm._base.numerics import matmul, outer_rows
 from jaxipm._linear.scalar_factor import sound_pivots
-from jaxipm._symbolic.layout import STRIP, PanelTables
-from jaxipm._symbolic.tree import PANEL
+from jaxipm._symbolic.layout import PanelTables
 from jaxipm._xla.control import repeat
 from jaxipm._xla.indexing import add_at, item, put, take, window
+from jaxipm._xla.packing import stored
+from jaxipm._xla.products import small_matmul
 
 
 class PanelFactor(NamedTuple):
     """A finished factor, which is the identity on the places of the root."""
 
-    lines: Array  # (lines, PANEL)
+    lines: Array  # (lines, width)
     tables: PanelTables
 
     def forward(self, v: Array) -> Array:
@@ -28,45 +28,49 @@ class PanelFactor(NamedTuple):
 
         def strip(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             (left, solved), (first, inverse, rows, places) = carry, self._strip(index)
-            part = matmul(inverse, window(left, first, PANEL))
-            return add_at(left, places, -matmul(rows, part)), put(solved, part, first)
+            part = stored(small_matmul(window(left, first, len(inverse)), inverse.T))
+            return add_at(left, places, -small_matmul(part, rows.T)), put(solved, part, first)
 
         # One more place takes the rows that a strip reads beyond its panel.
-        own, trips = PANEL * (self.tables.first_line.shape[0] - 1), self.tables.strips.shape[0]
+        own, trips = self._places, len(self.tables.strips)
         left, solved = repeat(trips, strip, (jnp.pad(v, (0, 1)), jnp.zeros(own, v.dtype)))
         return jnp.concatenate([solved, left[own:-1]])
 
     def backward(self, v: Array) -> Array:
         """inverse(L') v."""
-        own, trips = PANEL * (self.tables.first_line.shape[0] - 1), self.tables.strips.shape[0]
+        own, trips = self._places, len(self.tables.strips)
 
         def strip(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             (left, solved), (first, inverse, rows, places) = carry, self._strip(trips - 1 - index)
-            part = window(left, first, PANEL) - matmul(take(solved, places), rows)
-            return put(left, part, first), put(solved, matmul(part, inverse), first)
+            # Unless the part is stored, XLA copies all of `left` to read it after the update.
+            part = stored(
+                window(left, first, len(inverse)) - small_matmul(take(solved, places), rows)
+            )
+            return put(left, part, first), put(solved, stored(small_matmul(part, inverse)), first)
 
         return repeat(trips, strip, (v[:own], jnp.pad(v[own:], (own, 1))))[1][:-1]
 
+    @property
+    def _places(self) -> int:
+        """The number of places in the panels outside the root."""
+        return self.lines.shape[1] * (len(self.tables.first_line) - 1)
+
     def _strip(self, index: Array) -> tuple[Array, Array, Array, Array]:
         """The first place of a strip's panel, its inverse block, and the rows with their places."""
-        panel, line = item(self.tables.strips, index)
-        inverse = window(self.lines, item(self.tables.first_line, panel), PANEL)
-        rows = window(self.lines, line, STRIP)
-        return PANEL * panel, inverse, rows, item(self.tables.strip_places, index)
+        first, diagonal, line = item(self.tables.strips, index)
+        places = item(self.tables.strip_places, index)
+        inverse = window(self.lines, diagonal, self.lines.shape[1])
+        return first, inverse, window(self.lines, line, places.size), places
 
 
 def factor_panels(lines: Array, tables: PanelTables) -> PanelFactor:
-    """From the (lines, PANEL) lower triangle. The root's lines become its Schur complement."""
+    """From the (lines, width) lower triangle. The root's lines become its Schur complement."""
+    width, strip = lines.shape[1], tables.strip_places.shape[1]
 
     def update(index: Array, lines: Array) -> Array:
-        sources, facing, targets = item(tables.updates, index)
-        products = lax.dot_general(
-            take(lines, sources),
-            take(lines, facing),
-            (((2,), (2,)), ((0,), (0,))),
-            lax.Precision.HIGHEST,
-        )
-        return add_at(lines, targets, -products)
+        first, facing, targets = (item(table, index) for table in tables.updates)
+        sources = first + jnp.arange(targets.shape[1], dtype=first.dtype)[None]
+        return add_at(lines, targets, -small_matmul(take(lines, sources), take(lines, facing).mT))
 
     def updated(panel: Array | int, lines: Array) -> Array:
         first_update, stop = window(tables.first_update, panel, 2)
@@ -75,18 +79,18 @@ def factor_panels(lines: Array, tables: PanelTables) -> PanelFactor:
     def finish(panel: Array, lines: Array) -> Array:
         lines = updated(panel, lines)
         first, end = window(tables.first_line, panel, 2)
-        inverse = _inverse_factor(window(lines, first, PANEL))
+        inverse = _inverse_factor(window(lines, first, width))
 
         def divide_strip(index: Array, lines: Array) -> Array:
-            line = first + PANEL + STRIP * index
-            old = window(lines, line, STRIP)
-            inside = line + jnp.arange(STRIP, dtype=jnp.int32) < end
-            return put(lines, jnp.where(inside[:, None], outer_rows(old, inverse), old), line)
+            line = first + width + strip * index
+            old = window(lines, line, strip)
+            inside = line + jnp.arange(strip, dtype=line.dtype) < end
+            return put(lines, jnp.where(inside[:, None], small_matmul(old, inverse.T), old), line)
 
-        strips = (end - first - PANEL + STRIP - 1) // STRIP
+        strips = (end - first - width + strip - 1) // strip
         return repeat(strips, divide_strip, put(lines, inverse, first))
 
-    panels = tables.first_line.shape[0] - 1
+    panels = len(tables.first_line) - 1
     return PanelFactor(updated(panels, repeat(panels, finish, lines)), tables)
 
 
@@ -95,14 +99,15 @@ def _inverse_factor(block: Array) -> Array:
 
     It eliminates on [block, I]. The left half becomes L', and the right half inverse(L).
     """
-    index = jnp.arange(PANEL, dtype=jnp.int32)
+    width = len(block)
+    index = jnp.arange(width, dtype=jnp.int32)
     full = jnp.where(index[:, None] >= index[None], block, block.T)
 
     def step(k: Array, rows: Array) -> Array:
         row = item(rows, k)
-        shares = jnp.where(index > k, row[:PANEL], 0) / sound_pivots(item(row, k))
+        shares = jnp.where(index > k, row[:width], 0) / sound_pivots(item(row, k))
         return rows - shares[:, None] * row[None]
 
-    rows = repeat(PANEL - 1, step, jnp.concatenate([full, jnp.eye(PANEL, dtype=block.dtype)], 1))
-    pivots = sound_pivots(rows.ravel()[:: 2 * PANEL + 1])
-    return rows[:, PANEL:] * lax.rsqrt(pivots)[:, None]
+    rows = repeat(width - 1, step, jnp.concatenate([full, jnp.eye(width, dtype=block.dtype)], 1))
+    pivots = sound_pivots(rows.ravel()[:: 2 * width + 1])
+    return rows[:, width:] * lax.rsqrt(pivots)[:, None]

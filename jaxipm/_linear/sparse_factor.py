@@ -11,7 +11,6 @@ from jaxipm._linear import scalar_factor
 from jaxipm._linear.factor import unscaled_root
 from jaxipm._linear.panel_factor import factor_panels
 from jaxipm._symbolic.layout import FactorTables
-from jaxipm._symbolic.tree import PANEL
 from jaxipm._xla.indexing import take
 from jaxipm._xla.packing import stored
 
@@ -40,7 +39,7 @@ def factor(slots: Array, tables: FactorTables) -> Inverse:
     scalars, places = tables.scalars, tables.pivots.shape[0]
     # Each later stage is the places that it works on, and its two substitutions.
     stages: list[tuple[int, int, Callable, Callable]] = []
-    lines = slots[L.shape[0] :].reshape(-1, PANEL)
+    lines = slots[L.shape[0] :].reshape(-1, tables.width)
     if tables.panels is not None:
         panels = factor_panels(lines, tables.panels)
         lines = panels.lines

@@ -66,6 +66,18 @@ def neighbours(A: scipy.sparse.csc_array) -> scipy.sparse.csr_array:
     return graph
 
 
+def skeleton(A: scipy.sparse.csc_array, order: ndarray) -> scipy.sparse.csc_array:
+    """A strictly lower triangle whose factor has the pattern of that of A A', in this order.
+
+    It joins the rows of a column only to the first of them, since eliminating that joins the rest.
+    """
+    position, lengths = np.argsort(order), np.diff(A.indptr)
+    rows = position[A.indices]
+    first = np.repeat(np.minimum.reduceat(rows, A.indptr[:-1][lengths > 0]), lengths[lengths > 0])
+    later = rows > first
+    return scipy.sparse.csc_array((later[later], (rows[later], first[later])), (order.size,) * 2)
+
+
 def orderings(graph: scipy.sparse.csr_array) -> list[ndarray]:
     """Orders of elimination that make little fill.
 

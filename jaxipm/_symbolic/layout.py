@@ -1,7 +1,7 @@
 """The tables of a factor L D L', from its structure.
 
 The factor is one flat array of slots. Each scalar column has its pivot and then its rows. Each
-panel has `PANEL` lines for its diagonal block and then a line for each row, of `PANEL` slots each.
+panel has `width` lines for its diagonal block and then a line for each row, of `width` slots each.
 """
 
 import functools
@@ -10,18 +10,17 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from numpy import ndarray
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxipm._base.records import record, static
 from jaxipm._symbolic.segments import ceil_divide, expand, pairs_within, run_lengths, starts
-from jaxipm._symbolic.tree import PANEL, Structure, group_of
+from jaxipm._symbolic.tree import WIDE, Structure
 from jaxipm._symbolic.windows import by_levels, schedule, trip_overhead
 
 T = TypeVar("T")
 
 # Slot 0 always holds zero, and fills up the tables. Slot 1 takes what is to be thrown away.
 ZERO, SPARE = 0, 1
-PRODUCTS = 8  # of two blocks, in one trip
-STRIP = 128  # lines of a panel, in one trip
 
 
 @record
@@ -32,12 +31,12 @@ class PanelTables:
     """
 
     first_line: Any  # (panels + 1,)
-    # A block product takes lines [source, source + PANEL) times the transpose of the lines `facing`
-    # the columns of a later panel, and subtracts that from the lines `targets` of that panel.
     first_update: Any  # (panels + 2,) the trips that lead into each panel, and last into the root
-    updates: Any  # (trips, 3, PRODUCTS, PANEL) the source, facing and target lines
-    strips: Any  # (trips, 2) the panel and the first line
-    strip_places: Any  # (trips, STRIP) of the rows, or one past the last place
+    # A block product takes `block` lines from a first one on, times the transpose of the `width`
+    # lines that face the columns of a later panel. It is subtracted from `block` lines of that one.
+    updates: Any  # (trips, products, 1), (trips, products, width) and (trips, products, block)
+    strips: Any  # (trips, 3) the first place and the first line of the panel, and the strip's line
+    strip_places: Any  # (trips, strip) of the rows, or one past the last place
 
 
 @record
@@ -52,6 +51,7 @@ class FactorTables:
     pivots: Any  # (places,) the slot of each diagonal entry
     panels: PanelTables | None
     root_lines: Any  # (panels, their places) the line that holds each row of the root, or None
+    width: int = static()  # of a panel
     root: int = static()  # the size of the dense block
     slots: int = static()
     scalars: int = static()
@@ -62,39 +62,31 @@ class Layout:
 
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
-        scalars, lengths = structure.scalars, structure.lengths
+        scalars, lengths, width = structure.scalars, structure.lengths, structure.blocking.width
         self.group, self.rank = expand(lengths)
         self.first_row = starts(lengths)
         self.first_slot = 2 + starts(lengths[:scalars] + 1)
-        self.first_line = 2 + starts(lengths[scalars:] + PANEL)
+        self.first_line = 2 + starts(lengths[scalars:] + width)
         self.scalar_slots = int(self.first_slot[-1])
         # The last strip may read past the last panel.
-        self.lines = int(self.first_line[-1]) + STRIP if structure.panels else 0
+        self.lines = int(self.first_line[-1]) + structure.blocking.strip if structure.panels else 0
         self._keys = self.group * structure.size + structure.rows
+        # A group has as many places as there are slots from one of its rows to the next.
+        self._stride = np.repeat([1, width], [scalars, structure.panels])
+        self._first_place = starts(self._stride)
+        in_panels = self.scalar_slots + width * self.first_line[:-1, None] + np.arange(width)
+        self._top_slot = np.append(self.first_slot[:-1], in_panels)
 
     def slot(self, rows: ndarray, cols: ndarray) -> ndarray:
         """For places with rows >= cols."""
-        scalars = self.structure.scalars
-        group = group_of(cols, scalars)
-        offset = self._offset(rows, group)
-        panel_slots = (self.first_line[np.maximum(group - scalars, 0)] + offset) * PANEL
-        panel_slots += self.scalar_slots + (cols - scalars) % PANEL
-        return np.where(
-            cols < scalars, self.first_slot[np.minimum(group, scalars)] + offset, panel_slots
-        )
+        group = self.structure.group_of(cols)
+        return self._top_slot[cols] + self._offset(rows, group) * self._stride[group]
 
     def _offset(self, rows: ndarray, group: ndarray) -> ndarray:
-        """How far down each row is in its column or panel, counting from the diagonal."""
-        scalars = self.structure.scalars
-        rank = (
-            np.searchsorted(self._keys, group * self.structure.size + rows) - self.first_row[group]
-        )
-        own = group_of(rows, scalars) == group
-        return np.where(
-            group < scalars,
-            np.where(own, 0, 1 + rank),
-            np.where(own, (rows - scalars) % PANEL, PANEL + rank),
-        )
+        """How far down each row is in its column or panel, counting from the group's first row."""
+        rank = np.searchsorted(self._keys, group * self.structure.size + rows)
+        within, stride = rows - self._first_place[group], self._stride[group]
+        return np.where(within < stride, within, stride + rank - self.first_row[group])
 
     def tables(self, on_cpu: bool = True) -> tuple[FactorTables, float]:
         """The tables, and the nanoseconds that a member takes for a factor and two solves."""
@@ -134,87 +126,108 @@ class Layout:
             self.slot(places, places),
             self._panel_tables() if structure.panels > structure.root_panels else None,
             self._root_lines() if structure.root else None,
+            structure.blocking.width,
             structure.root,
-            self.scalar_slots + PANEL * self.lines,
+            self.scalar_slots + structure.blocking.width * self.lines,
             scalars,
         )
         return tables, times[0] + 2 * (times[1] + times[2])
 
     def _root_lines(self) -> ndarray:
         count = self.structure.root_panels
-        below = np.arange(self.structure.root) - PANEL * np.arange(count)[:, None]
+        below = (
+            np.arange(self.structure.root)
+            - self.structure.blocking.width * np.arange(count)[:, None]
+        )
         return np.where(below >= 0, self.first_line[-count - 1 : -1, None] + below, ZERO)
 
     def _panel_tables(self) -> PanelTables:
         structure, scalars = self.structure, self.structure.scalars
-        panels = structure.panels - structure.root_panels
-        skipped, lengths = self.first_row[scalars], structure.lengths[scalars : scalars + panels]
-        own = slice(skipped, self.first_row[scalars + panels])
-        rows, panel = structure.rows[own], self.group[own] - scalars
-        line = self.first_line[panel] + PANEL + self.rank[own]
-        stop = self.first_row[scalars + 1 :] - skipped
-
-        # A run is the rows of one panel that face the columns of one later panel. Its update has
-        # those rows and all below them, in blocks.
-        faced = (rows - scalars) // PANEL
-        run_sizes = run_lengths(panel * structure.panels + faced)
-        first = starts(run_sizes)[:-1]
-        facing = np.full((first.size, PANEL), ZERO)
-        facing[expand(run_sizes)[0], (rows - scalars) % PANEL] = line
-        by_target = np.argsort(faced[first], kind="stable")
-        run, block = expand(ceil_divide(stop[panel[first]] - first, PANEL)[by_target])
-        run = by_target[run]
-        source, target = panel[first[run]], faced[first[run]]
-        stage = np.minimum(target, panels)
-        entry = (first[run] + PANEL * block)[:, None] + np.arange(PANEL)
-        real = entry < stop[source][:, None]
-        entry = np.where(real, entry, 0)
-        offset = self._offset(rows[entry], np.broadcast_to(scalars + target[:, None], entry.shape))
-        blocks = (
-            np.where(real, line[entry], ZERO),
-            facing[run],
-            np.where(real, self.first_line[target][:, None] + offset, SPARE),
+        panels, (width, _, _, strip, *_) = (
+            structure.panels - structure.root_panels,
+            structure.blocking,
         )
-        per_panel = np.bincount(stage, minlength=panels + 1)
-        first_update = starts(ceil_divide(per_panel, PRODUCTS))
-        trip, slot = np.divmod(first_update[stage] * PRODUCTS + expand(per_panel)[1], PRODUCTS)
-        updates = np.empty((max(first_update[-1], 1), 3, PRODUCTS, PANEL), np.int32)
-        updates[:] = np.array([ZERO, ZERO, SPARE])[:, None, None]
-        updates[trip, :, slot] = np.stack(blocks, axis=1)
+        own = slice(self.first_row[scalars], self.first_row[scalars + panels])
+        places, panel = structure.rows[own] - scalars, self.group[own] - scalars
 
         # Every panel has a strip, since the solves finish its diagonal block along with one.
-        strip_counts = np.maximum(ceil_divide(lengths, STRIP), 1)
-        owner, index = expand(strip_counts)
-        first_strip = starts(strip_counts)
-        places = np.full(owner.size * STRIP, PANEL * structure.panels)
-        places[first_strip[panel] * STRIP + self.rank[own]] = rows - scalars
+        counts = np.maximum(ceil_divide(structure.lengths[scalars : scalars + panels], strip), 1)
+        owner, index = expand(counts)
+        strip_places = np.full(owner.size * strip, width * structure.panels)
+        strip_places[starts(counts)[panel] * strip + self.rank[own]] = places
+        first = self.first_line[owner]
         return PanelTables(
             self.first_line[: panels + 1],
-            first_update,
-            updates,
-            np.stack([owner, self.first_line[owner] + PANEL + STRIP * index], axis=1),
-            places.reshape(-1, STRIP),
+            *self._updates(places, panel, self.first_line[panel] + width + self.rank[own]),
+            np.stack([width * owner, first, first + width + strip * index], axis=1),
+            strip_places.reshape(-1, strip),
         )
+
+    def _updates(self, places: ndarray, panel: ndarray, line: ndarray) -> tuple[ndarray, tuple]:
+        """`first_update` and `updates`, from the place, panel and line of each row of a panel."""
+        structure, scalars = self.structure, self.structure.scalars
+        width, block, products, *_ = structure.blocking
+        panels = structure.panels - structure.root_panels
+        # A run is the rows of one panel that face the columns of one later panel. Its update has
+        # those rows and all below them, in blocks.
+        faced, column = np.divmod(places, width)
+        run_sizes = run_lengths(panel * structure.panels + faced)
+        first = starts(run_sizes)[:-1]
+        facing = np.full((first.size, width), ZERO, np.int32)
+        facing[expand(run_sizes)[0], column] = line
+        by_target = np.argsort(faced[first], kind="stable")
+        first, facing = first[by_target], facing[by_target]
+        below = self.first_line[panel[first] + 1] - line[first]
+        run, index = expand(ceil_divide(below, block))
+        first, below, target = (
+            first[run] + block * index,
+            below[run] - block * index,
+            faced[first][run],
+        )
+
+        # Look up the lines of the targets, one target panel at a time.
+        targets, line_of = np.empty((run.size, block), np.int32), np.empty(structure.size, np.int32)
+        blocks_of = starts(np.bincount(target, minlength=structure.panels)).tolist()
+        block_places = sliding_window_view(np.pad(places + scalars, (0, block)), block)
+        for k in np.unique(target).tolist():
+            rows = structure.rows[self.first_row[scalars + k] : self.first_row[scalars + k + 1]]
+            lines = np.arange(self.first_line[k], self.first_line[k + 1])
+            line_of[scalars + width * k :][:width], line_of[rows] = lines[:width], lines[width:]
+            own = slice(blocks_of[k], blocks_of[k + 1])
+            targets[own] = line_of[block_places[first[own]]]
+        targets[np.arange(block) >= below[:, None]] = SPARE
+
+        stage = np.minimum(target, panels)
+        per_panel = np.bincount(stage, minlength=panels + 1)
+        first_update = starts(ceil_divide(per_panel, products))
+        slot, updates = first_update[stage] * products + expand(per_panel)[1], []
+        for table, filler in ((line[first, None], ZERO), (facing[run], ZERO), (targets, SPARE)):
+            updates.append(
+                np.full((max(first_update[-1], 1), products, table.shape[1]), filler, np.uint32)
+            )
+            updates[-1].reshape(-1, table.shape[1])[slot] = table
+        return first_update, tuple(updates)
 
 
 @functools.cache
 def full_tables(size: int) -> FactorTables:
     """The tables of a dense matrix, with no panels."""
     index = np.arange(size)
-    structure = Structure(index, index, size - 1 - index, np.triu_indices(size, 1)[1])
+    structure = Structure(index, index, size - 1 - index, np.triu_indices(size, 1)[1], WIDE)
     return as_indices(Layout(structure).tables()[0])
 
 
 def as_indices(tables: T) -> T:
     """`tables` in the integer types that XLA is fastest with.
 
-    XLA clamps every index, which takes half the instructions if it is unsigned. The entries of
-    `PanelTables` are also subtracted from each other, so they keep their sign.
+    XLA clamps every index, which takes half the instructions if it is unsigned. The first lines
+    and trips of the panels are counted with, so they keep their sign.
     """
 
     def converted(part: Any) -> Any:
-        if isinstance(part, PanelTables):
-            return jax.tree.map(lambda table: np.asarray(table, np.int32), part)
-        return np.asarray(part, np.uint32)
+        if not isinstance(part, PanelTables):
+            return np.asarray(part, np.uint32)
+        unsigned = as_indices((part.updates, part.strips, part.strip_places))
+        return PanelTables(np.int32(part.first_line), np.int32(part.first_update), *unsigned)
 
     return jax.tree.map(converted, tables, is_leaf=lambda v: isinstance(v, PanelTables))

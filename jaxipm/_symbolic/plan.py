@@ -12,8 +12,17 @@ from jaxipm._symbolic import graph
 from jaxipm._symbolic.layout import FactorTables, Layout, as_indices
 from jaxipm._symbolic.pattern import Pattern
 from jaxipm._symbolic.segments import expand, pairs_within
-from jaxipm._symbolic.tree import Tree, elimination_tree, in_rounds, structure
+from jaxipm._symbolic.tree import (
+    NARROW,
+    WIDE,
+    Blocking,
+    Tree,
+    elimination_tree,
+    in_rounds,
+    structure,
+)
 from jaxipm._symbolic.windows import Bundles, bundled, whole_sums
+from jaxipm._xla.versions import fuses_loops
 
 # The limits of a sparse factor: its entries, and the pairs of entries of A that share a column.
 MOST_ENTRIES, MOST_PAIRS = 100_000_000, 30_000_000
@@ -36,7 +45,7 @@ class Survey(NamedTuple):
     border: ndarray  # its dense columns
     pairs: float
     entries: float  # of the factor
-    trees: list[tuple[ndarray, scipy.sparse.csc_array, Tree]]  # with their order and lower triangle
+    trees: list[tuple[ndarray, scipy.sparse.csc_array, Tree]]  # with their order and skeleton
 
     @property
     def thin(self) -> scipy.sparse.csc_array:
@@ -121,9 +130,9 @@ def _ordered(transposed: bool, A: scipy.sparse.csc_array, border: ndarray) -> Su
     in_border = border.size * (A.shape[0] + border.size)
     if pairs > MOST_PAIRS:
         return found
-    joined, sizes = graph.neighbours(found.thin.astype(bool)), []
-    for order in graph.orderings(joined):
-        lower = scipy.sparse.tril(joined[order][:, order], -1, "csc")
+    thin, sizes = found.thin.astype(bool), []
+    for order in graph.orderings(graph.neighbours(thin)):
+        lower = graph.skeleton(thin, order)
         tree = elimination_tree(lower, MOST_ENTRIES - in_border)
         sizes.append(tree if isinstance(tree, float) else float(tree.lengths.sum()))
         if isinstance(tree, Tree):
@@ -151,7 +160,8 @@ def plan(pattern: Pattern, may_transpose: bool, on_cpu: bool = True) -> Plan:
 
     pairs, normal = tuple[Terms, ...](), None
     if found.pairs:
-        order, layout, factor = _fastest(found) if on_cpu else _shallowest(found)
+        blocking = NARROW if fuses_loops() else WIDE
+        order, layout, factor = _fastest(found, blocking) if on_cpu else _shallowest(found)
         node_at, place = np.full(layout.structure.size, m), np.empty_like(order)
         node_at[layout.structure.place], place[order] = order, layout.structure.place
         a, b = pairs_within(np.diff(thin.indptr), with_self=False)
@@ -184,13 +194,13 @@ def _distinct(pattern: Pattern) -> tuple[ndarray, ndarray, ndarray | None]:
     return unique // pattern.shape[1], unique % pattern.shape[1], inverse
 
 
-def _fastest(found: Survey) -> tuple[ndarray, Layout, FactorTables]:
+def _fastest(found: Survey, blocking: Blocking) -> tuple[ndarray, Layout, FactorTables]:
     """The order of the nodes whose factor a CPU runs fastest, and that factor."""
     options = []
     for order, lower, tree in found.trees:
         if tree.operations > _HOPELESS * found.trees[0][2].operations + order.size:
             continue
-        layout = Layout(structure(lower, tree))
+        layout = Layout(structure(lower, tree, blocking))
         tables, time = layout.tables()
         options.append((time, order, layout, tables))
         if layout.structure.panels:
@@ -201,11 +211,10 @@ def _fastest(found: Survey) -> tuple[ndarray, Layout, FactorTables]:
 
 def _shallowest(found: Survey) -> tuple[ndarray, Layout, FactorTables]:
     """Likewise for an accelerator: a few wide rounds, and then one dense block."""
-    joined = graph.neighbours(found.thin.astype(bool))
-    rounds, root = graph.rounds(joined, found.border.size > 0)
+    thin = found.thin.astype(bool)
+    rounds, root = graph.rounds(graph.neighbours(thin), found.border.size > 0)
     if root.size > _LARGEST_ROOT:
-        return _fastest(found)
+        return _fastest(found, WIDE)
     order = np.concatenate([*rounds, root])
-    lower = scipy.sparse.tril(joined[order][:, order], -1, "csc")
-    layout = Layout(in_rounds(lower, [own.size for own in rounds]))
+    layout = Layout(in_rounds(graph.skeleton(thin, order), [own.size for own in rounds]))
     return order, layout, layout.tables(on_cpu=False)[0]
