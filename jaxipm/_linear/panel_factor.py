@@ -1,7 +1,7 @@
 """L L' of the columns between the scalar ones and the root, a panel at a time, by dense blocks.
 
-A finished panel holds the inverse of its diagonal block of L, and then its rows of L. Each panel
-first takes all that the earlier ones contribute to it.
+A finished panel holds the inverse of its diagonal block of L, and then its rows of L. Products of
+its rows are subtracted from the later panels, at the latest just before those are finished.
 """
 
 from typing import NamedTuple
@@ -72,12 +72,7 @@ def factor_panels(lines: Array, tables: PanelTables) -> PanelFactor:
         sources = first + jnp.arange(targets.shape[1], dtype=first.dtype)[None]
         return add_at(lines, targets, -small_matmul(take(lines, sources), take(lines, facing).mT))
 
-    def updated(panel: Array | int, lines: Array) -> Array:
-        first_update, stop = window(tables.first_update, panel, 2)
-        return repeat(stop, update, lines, first_update)
-
     def finish(panel: Array, lines: Array) -> Array:
-        lines = updated(panel, lines)
         first, end = window(tables.first_line, panel, 2)
         inverse = _inverse_factor(window(lines, first, width))
 
@@ -88,10 +83,11 @@ def factor_panels(lines: Array, tables: PanelTables) -> PanelFactor:
             return put(lines, jnp.where(inside[:, None], small_matmul(old, inverse.T), old), line)
 
         strips = (end - first - width + strip - 1) // strip
-        return repeat(strips, divide_strip, put(lines, inverse, first))
+        lines = repeat(strips, divide_strip, put(lines, inverse, first))
+        first_update, stop = window(tables.first_update, panel, 2)
+        return repeat(stop, update, lines, first_update)
 
-    panels = len(tables.first_line) - 1
-    return PanelFactor(updated(panels, repeat(panels, finish, lines)), tables)
+    return PanelFactor(repeat(len(tables.first_line) - 1, finish, lines), tables)
 
 
 def _inverse_factor(block: Array) -> Array:

@@ -21,6 +21,9 @@ T = TypeVar("T")
 
 # Slot 0 always holds zero, and fills up the tables. Slot 1 takes what is to be thrown away.
 ZERO, SPARE = 0, 1
+# The products of this many panels in a row run together, in the order of their targets. Both their
+# sources and each target then stay in cache.
+_BATCH = 8
 
 
 @record
@@ -31,7 +34,7 @@ class PanelTables:
     """
 
     first_line: Any  # (panels + 1,)
-    first_update: Any  # (panels + 2,) the trips that lead into each panel, and last into the root
+    first_update: Any  # (panels + 1,) the first of the trips that follow each panel
     # A block product takes `block` lines from a first one on, times the transpose of the `width`
     # lines that face the columns of a later panel. It is subtracted from `block` lines of that one.
     updates: Any  # (trips, products, 1), (trips, products, width) and (trips, products, block)
@@ -197,10 +200,12 @@ class Layout:
             targets[own] = line_of[block_places[first[own]]]
         targets[np.arange(block) >= below[:, None]] = SPARE
 
-        stage = np.minimum(target, panels)
-        per_panel = np.bincount(stage, minlength=panels + 1)
+        # A product waits for the last panel of its source's batch, unless its target is due first.
+        after = np.minimum(np.minimum((panel[first] // _BATCH + 1) * _BATCH, panels), target) - 1
+        per_panel = np.bincount(after, minlength=panels)
         first_update = starts(ceil_divide(per_panel, products))
-        slot, updates = first_update[stage] * products + expand(per_panel)[1], []
+        (stage, rank), slot, updates = expand(per_panel), np.empty_like(after), []
+        slot[np.argsort(after, kind="stable")] = first_update[stage] * products + rank
         for table, filler in ((line[first, None], ZERO), (facing[run], ZERO), (targets, SPARE)):
             updates.append(
                 np.full((max(first_update[-1], 1), products, table.shape[1]), filler, np.uint32)
