@@ -80,7 +80,7 @@ def tangent(
             jnp.where(binding, g, jnp.where(jnp.isfinite(system.R), system.R, 0) * q_rows),
         )
 
-    solver = scheduled(Bound(_solve, (linear_solver,)), linear_solver, data[0])
+    solver = scheduled(Bound(_solve, (linear_solver,)), _like_solve, linear_solver, data[0])
     constants = constant((*data, scaling, anchor))
     rhs = system.held_unless(ok).kept((f, g))
     # JAX transposes the solve only if both halves depend on the tangents, so they are linked.
@@ -112,6 +112,13 @@ def _system(problem: Problem, anchor: Anchor) -> NewtonSystem:
     return active_set.on_active_set(
         NewtonSystem(problem.A, *diagonals(problem, weights)), anchor.active
     )
+
+
+def _like_solve(
+    lp: LP, penalties: Penalties, scaling: Scaling, anchor: Anchor, rhs: Pair, *_: Any
+) -> Pair:
+    """A result with the shapes of `_solve`'s."""
+    return rhs
 
 
 def _solve(

@@ -13,9 +13,10 @@ from jaxipm._autodiff.schedule import scheduled
 from jaxipm._autodiff.tangents import constant, sparse_jvp, zero_tangent
 from jaxipm._base.numerics import finite_or_zero
 from jaxipm._ipm.problem import Penalties, Problem
+from jaxipm._ipm.run import begin
 from jaxipm._ipm.scaling import Scaling, equilibrate
 from jaxipm._ipm.settings import Inputs, Settings
-from jaxipm._ipm.stages import Anchor, run
+from jaxipm._ipm.stages import Anchor, results, run
 from jaxipm._operators.convert import as_operator
 from jaxipm._problem.lp import LP, rebuilt
 from jaxipm._problem.solution import Solution
@@ -91,17 +92,24 @@ def _run(settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs) -> An
     # Printing is an effect, which the batching rule cannot carry.
     if settings.verbose:
         return _run_with(settings, lp, penalties, inputs)
-    solver: Any = Bound(_run_with, (settings,))
+    solve, like = Bound(_run_with, (settings,)), Bound(_like_run, (settings,))
     # Each member has a working set of its own, so there is nothing that a chunk could share.
-    solver = (
-        chunked(solver) if settings.working_set else scheduled(solver, settings.linear_solver, lp)
-    )
-    return solver(lp, penalties, inputs)
+    if settings.working_set:
+        return chunked(solve, like=like)(lp, penalties, inputs)
+    return scheduled(solve, like, settings.linear_solver, lp)(lp, penalties, inputs)
 
 
 def _run_with(settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs) -> Any:
     scaling = equilibrate(as_operator(lp.A))
     solution, anchor = run(settings, lp, penalties, inputs, scaling)
+    return (solution, anchor, scaling) if settings.differentiated else solution
+
+
+def _like_run(settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs) -> Any:
+    """A result with the shapes of `_run_with`'s."""
+    scaling = Scaling(*(jnp.ones(size, lp.c.dtype) for size in lp.shape))
+    problem = Problem.of(lp, scaling, *penalties)
+    solution, anchor = results(problem, begin(settings, problem, inputs))
     return (solution, anchor, scaling) if settings.differentiated else solution
 
 

@@ -1,6 +1,7 @@
 """How a batch runs: how many members a CPU takes at a time, and how A is laid out for that."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -36,30 +37,38 @@ _INDICES_PER_ENTRY = 16
 _SHORT_SIDE, _LONG_SIDE, _DENSE_CELLS, _SPARSE_FLOATS = 100, 12_000, 60_000, 200_000
 # The table from which one matrix product gives the Gram matrices has at most this many entries.
 _MOST_PRODUCTS = 2**24
+# A larger table than this comes from memory in every step, so more members should share that.
+_CACHED_PRODUCTS, _STREAMING_LANES = 2**22, 40
 # On an accelerator a sparse matrix with a dense factor is written out, up to this many cells. Its
 # own products would add with colliding indices, in an order that varies from run to run.
 _MOST_CELLS = 2**18
 
 
-def scheduled(function: Callable[..., T], linear_solver: LinearSolver, lp: LP) -> Callable[..., T]:
-    """`function(lp, *args)`, run in the way that suits its prepared matrix and the platform."""
+def scheduled(
+    function: Callable[..., T], like: Callable[..., T], linear_solver: LinearSolver, lp: LP
+) -> Callable[..., T]:
+    """`function(lp, *args)`, run in the way that suits its prepared matrix and the platform.
+
+    `like` gives the shapes of its results, as for `chunked`.
+    """
+    batched = functools.partial(chunked, function, like=like)
     core = as_operator(lp.A).core
     short, long = sorted(core.shape)
     if isinstance(core, Planned):
         lanes = _sparse_lanes(core)
         for_lanes = Bound(_laid_out, (function, Planned.for_lanes)) if core.dense else None
         for_accelerators = Bound(_laid_out, (function, Planned.for_accelerators))
-        return chunked(function, lanes, for_lanes, for_accelerators)
+        return batched(lanes, for_lanes, for_accelerators)
     if type(core) is Dense and type(linear_solver) is Cholesky and _suits_a_chunk(short, long):
         for_lanes = Bound(_laid_out, (function, Bound(_packed, (as_operator(lp.A).is_tall,))))
         # A larger matrix gains from a chunk only if one matrix product serves all its members.
         matrix = tuple(k for k, v in enumerate(jax.tree.leaves(lp)) if jnp.ndim(v) == 2)
         shared = matrix if short * long > _DENSE_CELLS else ()
-        lanes = _lanes(2 * short * long, short, core.dtype)
-        return chunked(function, lanes, for_lanes, if_shared=shared)
+        lanes = _lanes(2 * short * long, (short, long), core.dtype)
+        return batched(lanes, for_lanes, if_shared=shared)
     if isinstance(core, Sparse) and type(linear_solver) is Cholesky and short * long <= _MOST_CELLS:
-        return chunked(function, for_accelerators=Bound(_laid_out, (function, _written_out)))
-    return chunked(function)
+        return batched(for_accelerators=Bound(_laid_out, (function, _written_out)))
+    return batched()
 
 
 def _sparse_lanes(A: Planned) -> int:
@@ -72,7 +81,7 @@ def _sparse_lanes(A: Planned) -> int:
         return 1
     # Where the factor is most of the work, a second register shares the cost of its indices.
     indexed = tables is not None and tables.updates.size > _INDICES_PER_ENTRY * sum(A.shape)
-    return _lanes(floats, k, A.dtype, registers=1 + indexed)
+    return _lanes(floats, (k, m), A.dtype, registers=1 + indexed)
 
 
 def _suits_a_chunk(short: int, long: int) -> bool:
@@ -80,11 +89,13 @@ def _suits_a_chunk(short: int, long: int) -> bool:
     return short <= _SHORT_SIDE and long <= _LONG_SIDE and short**2 * long <= 2 * _MOST_PRODUCTS
 
 
-def _lanes(floats: int, dense_rows: int, dtype: Any, registers: int = 1) -> int:
-    """For a largest array of this many floats per member, and a dense part of this many rows."""
-    if dense_rows <= MOST_ROWS and fuses_loops():
+def _lanes(floats: int, dense: tuple[int, int], dtype: Any, registers: int = 1) -> int:
+    """For a largest array of this many floats per member, and a dense part of this shape."""
+    if dense[0] <= MOST_ROWS and fuses_loops():
         # The loop is one kernel, and few members keep the most in cache.
         return registers * _REGISTER_BYTES // dtype.itemsize
+    if dense[0] ** 2 * dense[1] > 2 * _CACHED_PRODUCTS:
+        return _STREAMING_LANES
     return min(max(_CHUNK_FLOATS // max(floats, 1) // 16 * 16 + 8, _LEAST_LANES), _MOST_LANES)
 
 

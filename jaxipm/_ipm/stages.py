@@ -50,8 +50,12 @@ def run(
     first = first_run(settings, problem, inputs)
     if settings.tight or settings.vertex:
         return _in_stages(settings, problem, inputs, first)
-    last = _solved(settings, problem, inputs, first)
-    return conclude(problem, last), _anchor(problem, last)
+    return results(problem, _solved(settings, problem, inputs, first))
+
+
+def results(problem: Problem, run: Run) -> tuple[Solution, Anchor]:
+    """What a run returns to the user, and to the derivative rule."""
+    return conclude(problem, run), _anchor(problem, run)
 
 
 def first_run(settings: Settings, problem: Problem, inputs: Inputs) -> Run:
@@ -111,7 +115,7 @@ def _in_stages(
             problem = _tie_breaking(problem, old.optimum.active, stage >= TIES)
         polish = (stage == SMOOTH) | settings.vertex
         run = _solved(settings, problem, inputs._replace(polish=polish), old.run)
-        solution, anchor = conclude(problem, run), _anchor(problem, run)
+        solution, anchor = results(problem, run)
         again = took_part & (stage == SMOOTH)
         if settings.vertex:
             again |= took_part & solution.success & ~run.answer.is_vertex
@@ -129,7 +133,7 @@ def _in_stages(
         return (now.stage == start) | (any_member(now.run.is_open) & (now.stage <= _LAST))
 
     start, optimal = SMOOTH if settings.tight else OPTIMUM, jnp.int32(int(Status.OPTIMAL))
-    blank, anchor = jax.tree.map(jnp.zeros_like, (conclude(whole, first), _anchor(whole, first)))
+    blank, anchor = jax.tree.map(jnp.zeros_like, results(whole, first))
     last = while_loop(
         unfinished, run_stage, _Staged(jnp.int32(start), first, blank, anchor, anchor, optimal)
     )

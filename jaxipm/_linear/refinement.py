@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import divide, plus, select
-from jaxipm._xla.control import any_member
+from jaxipm._xla.control import any_member, update_if_any
 from jaxipm._xla.packing import stored, while_loop
 from jaxipm._xla.reductions import largest, reduce_all
 
@@ -97,12 +97,19 @@ def refine(
         by_residuals = old.by_residuals | switches
         return _Round(now, best, error, search, image, by_residuals, patience, rounds)
 
-    first = _Point(solution, residual_of(solution))
-    error, zeros = largest(*first.residual, often=True), jax.tree.map(jnp.zeros_like, first)
-    patience = jnp.where(error > 1, jnp.int32(_PATIENCE), 0)
-    last = while_loop(
-        lambda now: any_member((now.patience > 0) & (now.rounds < _MOST_ROUNDS)),
-        one_round,
-        _Round(first, first, error, zeros[0], zeros[1], jnp.array(False), patience, jnp.int32(0)),
-    )
-    return last.best.solution, last.error, last.rounds
+    def all_rounds(found: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        solution, error, rounds = found
+        first = _Point(solution, residual)
+        search, image = jax.tree.map(jnp.zeros_like, first)
+        patience = jnp.where(error > 1, jnp.int32(_PATIENCE), 0)
+        last = while_loop(
+            lambda now: any_member((now.patience > 0) & (now.rounds < _MOST_ROUNDS)),
+            one_round,
+            _Round(first, first, error, search, image, jnp.array(False), patience, rounds),
+        )
+        return last.best.solution, last.error, last.rounds
+
+    # Most solves need no round, and then the vectors of the rounds are not even set up.
+    residual = residual_of(solution)
+    error = largest(*residual, often=True)
+    return update_if_any(error > 1, all_rounds, (solution, error, jnp.int32(0)))

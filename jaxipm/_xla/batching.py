@@ -69,6 +69,7 @@ def chunked(
     for_lanes: Callable[..., T] | None = None,
     for_accelerators: Callable[..., T] | None = None,
     if_shared: tuple[int, ...] = (),
+    like: Callable[..., T] | None = None,
 ) -> Callable[..., T]:
     """Give `function` a batching rule that runs up to `lanes` members at a time on a CPU.
 
@@ -77,6 +78,9 @@ def chunked(
     LAPACK calls at once can deadlock XLA's threads. `for_accelerators` is an equivalent for a GPU
     or TPU, which is traced only if the program is lowered for one. `if_shared` numbers the leaves
     of the arguments that all members must share, or else they run one at a time.
+
+    `like` is a short function whose results have the same shapes. With it, only the form of
+    `function` that is lowered is ever traced, and a call that a derivative replaces is not.
     """
 
     def wrapped(*args: Any) -> T:
@@ -86,7 +90,7 @@ def chunked(
             Bound(_of_leaves, (f or function, tree)) for f in (None, for_lanes, for_accelerators)
         )
         shapes, out_tree = jax.tree.flatten(
-            _traced.eval_shape(function, tree, *map(_plain_type, leaves))
+            _traced.eval_shape(like or function, tree, *map(_plain_type, leaves))
         )
         x64 = jax.enable_x64.value
         call = _Call(plain, laned, accelerated, tuple(shapes), lanes, if_shared, x64)
@@ -102,7 +106,7 @@ def chunked(
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _traced(function: Callable, tree: Any, *leaves: Array) -> Any:
-    """The jit lets the lowering, and every equal call, reuse the trace that gave the shapes."""
+    """The jit lets every equal call reuse the trace."""
     return function(*jax.tree.unflatten(tree, leaves))
 
 

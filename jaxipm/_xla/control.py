@@ -24,9 +24,14 @@ def any_member(flag: Array) -> Array:
 
 def update_if(condition: Array, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if `condition`, else `value`. It runs only if some member needs it."""
+    return update_if_any(condition, lambda old: select(condition, update(old), old), value)
+
+
+def update_if_any(condition: Array, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` for all members of a batch if any meets `condition`, and else `value`."""
     return lax.while_loop(
         lambda carry: carry[0],
-        lambda carry: (jnp.zeros_like(carry[0]), select(condition, update(carry[1]), carry[1])),
+        lambda carry: (jnp.zeros_like(carry[0]), update(carry[1])),
         (any_member(condition), value),
     )[1]
 
