@@ -133,15 +133,9 @@ def _expand(
     unreachable = termination.check_certificates(problem, ray, outside, tol).is_farkas
     proof = termination.check_certificates(problem, ray, lifted, tol)
     # Both problems have the same smoothed point, so only the rows remain to be checked for it.
-    optimal = (
-        point.optimal if smoothing is None else point.optimal | (point.feasible & (smoothing > 0))
-    )
-    claims = Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED
-    status = reduced.status
-    for claim, holds in zip(
-        claims, (optimal, proof.is_farkas, proof.is_ray & point.feasible), strict=True
-    ):
-        status = jnp.where((status == int(claim)) & ~holds, int(Status.NUMERICAL_TROUBLE), status)
+    if smoothing is not None:
+        point = point._replace(optimal=point.optimal | (point.feasible & (smoothing > 0)))
+    status = termination.confirmed(reduced.status, point, proof)
     status = jnp.where(unreachable, int(Status.INFEASIBLE), status)
     status = jnp.where(valid, status, int(Status.INVALID_INPUT))
     certificate = dataclasses.replace(

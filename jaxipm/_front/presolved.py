@@ -116,12 +116,12 @@ def _checked(
     point = termination.check_point(problem, Iterate(x, y, unused, unused), tol, at_best=True)
     proofs = termination.check_certificates(problem, ray, farkas, tol)
 
-    infeasible = (claim == int(Status.INFEASIBLE)) & proofs.is_farkas
-    unbounded = (claim == int(Status.UNBOUNDED)) & proofs.is_ray & point.feasible
-    upheld = infeasible | unbounded | (claim == int(Status.MAX_STEPS))
-    status = jnp.where(upheld, claim, int(Status.NUMERICAL_TROUBLE))
-    status = jnp.where(point.optimal & ~upheld, int(Status.OPTIMAL), status)
-    status = jnp.where(problem.valid & ~problem.crossed, status, int(Status.NUMERICAL_TROUBLE))
+    status, trouble = termination.confirmed(claim, point, proofs), int(Status.NUMERICAL_TROUBLE)
+    # Input that is invalid only in the smaller LP says nothing about `lp`.
+    status = jnp.where(status == int(Status.INVALID_INPUT), trouble, status)
+    status = jnp.where((status == trouble) & point.optimal, int(Status.OPTIMAL), status)
+    status = jnp.where(problem.valid & ~problem.crossed, status, trouble)
+    infeasible, unbounded = (status == int(v) for v in (Status.INFEASIBLE, Status.UNBOUNDED))
     certificate = Certificate(
         jnp.where(infeasible, farkas, 0), jnp.where(unbounded, ray, 0), jnp.array(False)
     )

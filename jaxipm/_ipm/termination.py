@@ -17,6 +17,7 @@ from jaxipm._ipm.evaluation import Errors
 from jaxipm._ipm.iterate import Iterate
 from jaxipm._ipm.limits import Pair
 from jaxipm._ipm.problem import Problem
+from jaxipm._problem.solution import Status
 from jaxipm._xla.packing import stored
 from jaxipm._xla.reductions import reduce_all
 
@@ -108,6 +109,20 @@ def check_certificates(problem: Problem, ray: Array, farkas: Array, tol: Array) 
     sums = _Sums.of(problem, ray, farkas)
     holds = _is_ray(problem, ray, sums, tol), _is_farkas_vector(problem, farkas, sums, tol)
     return Proofs(ray, farkas, *holds)
+
+
+def confirmed(claim: Array, verdict: Verdict, proofs: Proofs) -> Array:
+    """The status that was claimed for an equivalent problem, if the tests on this one bear it out.
+
+    Otherwise it is NUMERICAL_TROUBLE. A status that promises nothing stays as it is.
+    """
+    for status, holds in (
+        (Status.OPTIMAL, verdict.optimal),
+        (Status.INFEASIBLE, proofs.is_farkas),
+        (Status.UNBOUNDED, proofs.is_ray & verdict.feasible),
+    ):
+        claim = jnp.where((claim == int(status)) & ~holds, int(Status.NUMERICAL_TROUBLE), claim)
+    return claim
 
 
 def needed_bounds(problem: Problem, farkas: Array) -> Array:

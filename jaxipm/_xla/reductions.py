@@ -16,6 +16,8 @@ from jaxipm._xla.versions import fuses_loops
 
 # More slices take longer to compile, and shorter ones do not pay for their kernels.
 _FOLDS, _LEAST_FOLDED = 6, 16
+# A lone vector of up to this length is not worth the three kernels that XLA would split it into.
+_MOST_INLINED = 2048
 
 
 def reduce_all(
@@ -47,7 +49,10 @@ def reduce_all(
             lax.stop_gradient(list(operands.values())),
         )
         for piece in _folded(combine, vectors) if often else [vectors]:
-            reduced = lax.reduce(piece, [zero] * len(own), combine, (0,))
+            if len(own) == 1 and piece[0].size <= _MOST_INLINED and mesh_of(piece).empty:
+                reduced = [inline_reduce(piece[0], zero, own[0])]
+            else:
+                reduced = lax.reduce(piece, [zero] * len(own), combine, (0,))
             for index, value in zip(operands, reduced, strict=True):
                 parts[index].append(value)
     return [

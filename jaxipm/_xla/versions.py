@@ -35,4 +35,9 @@ def quick_compile_flags() -> str:
 
 
 # For a program that runs for a millisecond, optimising it takes far longer than it saves.
-QUICK_COMPILE = {"xla_backend_optimization_level": 0, **_OLDER_EMITTERS}
+# Each value that XLA moves out of a loop would be one more kernel to compile.
+QUICK_COMPILE = {
+    "xla_backend_optimization_level": 0,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
+    **_OLDER_EMITTERS,
+}
