@@ -86,9 +86,10 @@ def chunked(
     def wrapped(*args: Any) -> T:
         leaves, tree = jax.tree.flatten(args)
         leaves = [jnp.asarray(leaf) for leaf in leaves]
-        plain, laned, accelerated = (
-            Bound(_of_leaves, (f or function, tree)) for f in (None, for_lanes, for_accelerators)
+        plain, accelerated = (
+            Bound(_traced_leaves, (f or function, tree)) for f in (None, for_accelerators)
         )
+        laned = Bound(_of_leaves, (for_lanes or function, tree))
         shapes, out_tree = jax.tree.flatten(
             _traced.eval_shape(like or function, tree, *map(_plain_type, leaves))
         )
@@ -110,8 +111,12 @@ def _traced(function: Callable, tree: Any, *leaves: Array) -> Any:
     return function(*jax.tree.unflatten(tree, leaves))
 
 
-def _of_leaves(function: Callable, tree: Any, *leaves: Array) -> list[Array]:
+def _traced_leaves(function: Callable, tree: Any, *leaves: Array) -> list[Array]:
     return jax.tree.leaves(_traced(function, tree, *leaves))
+
+
+def _of_leaves(function: Callable, tree: Any, *leaves: Array) -> list[Array]:
+    return jax.tree.leaves(function(*jax.tree.unflatten(tree, leaves)))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from jaxipm._xla.control import any_member_p
-from jaxipm._xla.reductions import inline_reduce
+from jaxipm._xla.reductions import inline_reduce, tracing_lanes
 from jaxipm._xla.versions import open_jaxpr
 
 _ELEMENTWISE = frozenset(
@@ -43,7 +43,9 @@ def in_lanes(function: Callable[..., list[Array]], mapped: Sequence[bool]) -> Ca
         shapes = [jax.ShapeDtypeStruct(v.shape[flag:], v.dtype) for v, flag in given]
         inputs = [_Value(v.T if flag and v.ndim == 2 else v, flag) for v, flag in given]
         lanes = _Lanes(size)
-        outputs = map(lanes.spread, lanes.run(jax.make_jaxpr(function)(*shapes), inputs))
+        with tracing_lanes():
+            program = jax.make_jaxpr(function)(*shapes)
+        outputs = map(lanes.spread, lanes.run(program, inputs))
         return [v.T if v.ndim == 2 else v for v in outputs]
 
     return batched

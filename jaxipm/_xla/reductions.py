@@ -4,8 +4,10 @@ XLA turns each reduction into two or three kernels, and compiles each kernel apa
 reduction per vector length is a single kernel, which is both faster to compile and to run.
 """
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,8 +18,20 @@ from jaxipm._xla.versions import fuses_loops
 
 # More slices take longer to compile, and shorter ones do not pay for their kernels.
 _FOLDS, _LEAST_FOLDED = 6, 16
-# A lone vector of up to this length is not worth the three kernels that XLA would split it into.
-_MOST_INLINED = 2048
+# For a single LP, reducing a vector of up to this length is too quick to be worth extra kernels.
+_SHORT = 2048
+
+_least_folded = contextvars.ContextVar("least_folded", default=_SHORT // _FOLDS)
+
+
+@contextlib.contextmanager
+def tracing_lanes() -> Iterator[None]:
+    """What is traced here will run on a chunk of members, where even short vectors take time."""
+    token = _least_folded.set(_LEAST_FOLDED)
+    try:
+        yield
+    finally:
+        _least_folded.reset(token)
 
 
 def reduce_all(
@@ -49,7 +63,7 @@ def reduce_all(
             lax.stop_gradient(list(operands.values())),
         )
         for piece in _folded(combine, vectors) if often else [vectors]:
-            if len(own) == 1 and piece[0].size <= _MOST_INLINED and mesh_of(piece).empty:
+            if len(own) == 1 and piece[0].size <= _SHORT and mesh_of(piece).empty:
                 reduced = [inline_reduce(piece[0], zero, own[0])]
             else:
                 reduced = lax.reduce(piece, [zero] * len(own), combine, (0,))
@@ -83,7 +97,7 @@ def inline_reduce(terms: Array, first: Array, operation: Callable) -> Array:
 def _folded(combine: Callable, vectors: list[Array]) -> list[list[Array]]:
     """Shorter vectors with the same reductions. XLA vectorises a sum of slices, not a `reduce`."""
     part, rest = divmod(vectors[0].shape[0], _FOLDS)
-    if part < _LEAST_FOLDED or not (fuses_loops() and mesh_of(vectors).empty):
+    if part < _least_folded.get() or not (fuses_loops() and mesh_of(vectors).empty):
         return [vectors]
     slices = [[v[k * part : (k + 1) * part] for v in vectors] for k in range(_FOLDS)]
     folded = lax.optimization_barrier(functools.reduce(combine, slices))
