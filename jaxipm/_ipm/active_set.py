@@ -62,8 +62,9 @@ def polish(
 ) -> tuple[Iterate, Array]:
     """The nearest point that is complementary on the `active` set, and whether it is a vertex.
 
-    If that is the optimal active set, the point is an optimum up to rounding. Unless it is
-    `wanted`, no solve takes any round. The second result is computed only if a vertex is asked for.
+    If that is the optimal active set, the point is an optimum up to rounding. If `wanted` is false,
+    all unknowns are held at zero, so the linear solves do not iterate. The second result is
+    computed only if a vertex is asked for.
     """
     system = NewtonSystem(problem.A, *diagonals(problem, jnp.zeros_like(point.t)))
     system = on_active_set(system, active).held_unless(wanted)

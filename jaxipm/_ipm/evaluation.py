@@ -42,7 +42,7 @@ class Evaluation(NamedTuple):
     objective: Array  # less its offset
     x_size: Array  # the largest entry of x in equilibrated units, or its scale if that is larger
     y_size: Array  # likewise
-    is_rounding: Array  # whether the residual that regularisation damps is mere rounding
+    is_rounding: Array  # whether the dual residual (primal if A is tall) is only rounding error
     level: Array  # of the regularisation
     least_mu: Array  # for the long-step method: mu at the start, times |residual| / |first one|
 
@@ -89,7 +89,7 @@ def evaluate(problem: Problem, point: Iterate, in_loop: bool = False) -> Evaluat
         often=in_loop,
     )
     x_size, y_size, primal, dual, off_centre, damped = maxima
-    # The duality gap is the sum of the products, plus each residual times its partner.
+    # The duality gap is at most sum(t z) + sum(|r_dual x|) + sum(|r_sides| z) + sum(|r_rows y|).
     gap = (products + unpaired) / problem.gap_divisor(objective)
     mu = products * problem.per_count
     return Evaluation(

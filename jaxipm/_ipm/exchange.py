@@ -1,4 +1,7 @@
-"""Letting newcomers into a working set, and giving them room to move."""
+"""Swapping columns or rows into a working set, and giving them positive slacks and multipliers.
+
+A newcomer is a column or row that enters. `restriction` defines "long side", "price" and "amount".
+"""
 
 from typing import NamedTuple
 
@@ -49,10 +52,11 @@ class _Chosen(NamedTuple):
 
 
 def best_of_buckets(prices: Array, count: int, turn: Array | int) -> Array:
-    """`count` indices with low prices, one from each bucket, or -1. Runs and strides take turns.
+    """The index of the lowest price in each of `count` buckets, or -1 for an empty bucket.
 
-    That is one pass, unlike a sort. It also keeps neighbours, which are often alike, from all
-    coming in at once.
+    On an even `turn` a bucket is every `count`-th index, and on an odd one it is a run of
+    consecutive indices. That takes one pass, unlike a sort. Runs also keep neighbours, which are
+    often alike, from all entering at once.
     """
     length, index = -(-prices.size // count), jnp.arange(count, dtype=jnp.int32)
     padded = jnp.pad(prices, (0, length * count - prices.size), constant_values=jnp.inf)
@@ -78,7 +82,7 @@ def exchanged(
     t, z = old.of_priced(point.t) / old.limits.unit, old.of_priced(point.z) * old.limits.unit
     amounts, own_prices = (z, t) if long.tall else (t, z)
 
-    # Those with the highest prices make way, after those that have no limit at all.
+    # Fixed columns and rows with no limit leave first, and then those with the highest prices.
     uselessness = jnp.where(old.must_stay, -1, jnp.where(amounts > 0, own_prices, jnp.inf))
     leaving, enters = _largest(uselessness, candidates.size)[1], jnp.isfinite(prices)
     turn = jnp.maximum(jnp.cumsum(enters, dtype=jnp.int32) - 1, 0)
@@ -94,7 +98,8 @@ def exchanged(
     new_mu = jnp.clip(jnp.sqrt(divide(squares, count)) * typical, mu, tuning.MOST_RAISED * mu)
     least = jnp.where(new_mu > mu, new_mu, 0)
 
-    # Of t and z the smaller is raised. A newcomer keeps the size of its price, if that is ordinary.
+    # If mu rose, each product t z below it is lifted by raising whichever of t and z is smaller for
+    # its scale. A newcomer gets t z = mu, with the price max(|its price|, mu / typical).
     raised_t = jnp.where(t / problem.primal_scale < z / problem.dual_scale, divide(least, z), 0)
     price = jnp.zeros_like(t).at[places].set(jnp.abs(prices), mode="drop")
     price = jnp.maximum(price, new_mu / typical)

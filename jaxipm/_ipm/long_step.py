@@ -1,4 +1,4 @@
-"""The paper's Algorithm 2."""
+"""The long-step method: Algorithm 2 of Chowdhury, London, Avron and Drineas ("the paper")."""
 
 import dataclasses
 

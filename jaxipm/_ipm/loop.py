@@ -201,6 +201,10 @@ def _step_of_phase(
 
 
 def _rank(problem: Problem, errors: Errors, tol: Array) -> Array:
-    """What orders the iterates. Where no smoothed point exists, a feasible one is of most use."""
+    """The largest of the three errors, by which the best iterate is chosen.
+
+    With smoothing the gap is multiplied by `tol`: if no smoothed point exists, a feasible iterate
+    is the most useful one to return.
+    """
     gap = smoothing.either(problem, tol * errors.gap, errors.gap)
     return larger(larger(errors.primal, errors.dual), gap)

@@ -115,9 +115,10 @@ class Newton:
         return self._direction(target, self._accuracy(), rough=False, predictor=predictor)
 
     def longest_steps(self, d: Direction) -> Pair:
-        """The primal and the dual length at which some t or z reaches zero, or a million.
+        """The primal and the dual length at which some t or z reaches zero, but at most 1e6.
 
-        Both are 0 if the direction holds a NaN.
+        With a positive ridge, both are the smaller of the two. Both are 0 if the direction holds
+        a NaN.
         """
         u, v = d.relative
         total, *rates = reduce_all(u.dtype, sums=[[u + v]], maxima=[[-u], [-v]], often=True)

@@ -40,7 +40,8 @@ class PredictorCorrector(Method):
         feasible = newton._is_nearly_feasible & ~newton._is_near_goal
         sigma = jnp.where(feasible, smaller(ratio**3, tuning.FEASIBLE_SIGMA), ratio**3)
         # A predictor that was cut short says little about the second-order term of a whole step.
-        # Near a smoothed point it says nothing, and the step is then Newton's own.
+        # So that term is scaled down, and near a smoothed point it is dropped if the predictor
+        # cannot take a full step.
         length = smaller(primal, dual)
         trust = smaller(length * (1 / tuning.TRUSTED_LENGTH), 1)
         trust = jnp.where(newton._is_near_goal & (length < 1), 0, trust)

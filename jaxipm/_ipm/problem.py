@@ -17,7 +17,8 @@ from jaxipm._problem.lp import INFINITY, LP
 from jaxipm._xla.packing import stored
 from jaxipm._xla.reductions import reduce_all
 
-# The 1 in a row's tolerance shrinks with the data once they are this many times smaller than 1.
+# A row's tolerance is tol (1 + |limit|). If this many times the row's expected size is below 1,
+# that product replaces the 1.
 _ROW_FLOOR = 10.0
 
 
@@ -45,8 +46,9 @@ class Problem:
     dual_scale: Array  # the expected size of the multipliers, likewise
     valid: Array  # whether all the data are numbers that make sense
     crossed: Array  # whether some lower limit lies above its upper one
-    kept_regularisation: Array | float  # for the side that is not eliminated, in a working set
-    shares: Array | float  # of the regularisation, for each unknown that is eliminated
+    # A working set adds this to the regularisation of the side that is not eliminated.
+    kept_regularisation: Array | float
+    shares: Array | float  # a factor on the regularisation of each unknown that is eliminated
     row_shift: Any  # None, or an (m,) vector that is added to both limits of each row
     implicit: Any  # None, or a (p,) mask of implicit equalities, which get no barrier
     sense: int = static()  # -1 if the user's objective is the negative of this one
@@ -66,7 +68,7 @@ class Problem:
             for own in both
             for v in own.given()
         ]
-        # NaN fails every comparison, so it counts as invalid. One in A shows in the units.
+        # NaN fails every comparison, so it counts as invalid. A NaN in A makes some unit NaN.
         sensible = [(v.lower < INFINITY) & (v.upper > -INFINITY) & (v.unit > 0) for v in both]
         sensible.append(jnp.isfinite(lp.c))
         if ridge is not None:
@@ -138,7 +140,7 @@ class Problem:
 
     @property
     def pushed_to_bound(self) -> Array:
-        """(n,) whether the cost pushes a variable against a bound, and not away from zero."""
+        """(n,) whether the cost pushes each variable towards a bound at which |x| is least."""
         return jnp.where(self.c > 0, self.columns.lower >= 0, self.columns.upper <= 0)
 
     def can_diverge(self, d: Array) -> Array:
@@ -155,7 +157,10 @@ class Problem:
         return self.gradient(x / 2) * x
 
     def gap_divisor(self, objective: Array) -> Array:
-        """1 + |c'x|, or less for tiny data, or if the offset cancels c'x."""
+        """What the duality gap is divided by to make it relative: usually 1 + |c'x|.
+
+        The 1 shrinks if the data are tiny, and |c'x + offset| replaces |c'x| if it is smaller.
+        """
         size = jnp.minimum(jnp.abs(objective), jnp.abs(objective + self.offset))
         return jnp.minimum(1, self.primal_scale * self.dual_scale) + size
 

@@ -10,8 +10,8 @@ from jaxipm._ipm import recovery, smoothing, tuning
 from jaxipm._ipm.evaluation import Errors, Evaluation
 from jaxipm._ipm.problem import Problem
 
-# The pace of one member of a batch. One that has CONVERGED waits for the others, so that they
-# share a termination check. One that is TROUBLED is checked at once.
+# The `pace` of an LP is its state in the loop. In a batch, an LP that has CONVERGED waits for the
+# others, so that they share a termination check. One that is TROUBLED is checked at once.
 ENDED, STEPPING, CONVERGED, TROUBLED = range(4)
 
 

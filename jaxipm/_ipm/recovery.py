@@ -2,13 +2,15 @@
 
 WARM       The user's LP, from an earlier solution or from the answer of a working set.
 MAIN       The user's LP, from the method's own start. Nearly every solve ends here. It starts
-           again if the largest costs turn out never to be paid.
+           again with a smaller dual scale if the largest costs turn out to add next to nothing to
+           the objective, because their variables stay at zero.
 PHASE_ONE  Minimise 0 subject to the user's limits. It follows a stall or a ray, and gives a Farkas
            vector or a feasible point. With smoothing it also finds the implicit equalities.
-RESTART    The user's LP once more, with each row shifted by what that point misses it by.
+RESTART    The user's LP once more, with each row's limits shifted by its violation at that point.
 
-If MAIN came near an optimum, rounding or contradicting rows were the cause, and RESTART shares out
-the regularisation to suit. If it stalled far from one, the last two phases begin farther out.
+If MAIN stalled near an optimum, rounding or contradicting rows were the cause. RESTART then gives
+less regularisation to the equations whose terms are small. If MAIN stalled far from an optimum,
+the last two phases start from larger slacks and multipliers, unless there is a ray or smoothing.
 """
 
 import dataclasses
@@ -36,7 +38,7 @@ class Recovery(NamedTuple):
 
     phase: Array
     came_near: Array  # whether MAIN came near an optimum
-    dual_scale: Array  # leaving out the costs that are known not to be paid
+    dual_scale: Array  # the problem's, or `_paid_scale` if the problem's proved far too large
     has_ray: Array
     has_feasible: Array
     ray: Array  # (n,)
@@ -115,7 +117,8 @@ def next_phase(
     new_ray, feasible = proofs.is_ray, due & searching & verdict.feasible
     has_ray, has_feasible = old.has_ray | new_ray, old.has_feasible | feasible
 
-    # RESTART takes the rows as phase one leaves them, so that goes on for as long as it gains.
+    # RESTART shifts the rows by the violations that phase one leaves. So phase one goes on until
+    # those are far below the tolerance, or until a step makes no progress.
     accurate = symptoms.slowed | (verdict.errors.primal <= tuning.PHASE_ONE_ACCURACY * tol)
     found = feasible & (
         symptoms.stalled | (accurate & smoothing.is_centre_found(problem, now, tol))
@@ -171,11 +174,12 @@ def _shares(problem: Problem, terms: Pair) -> Array:
 
 
 def _paid_scale(problem: Problem, now: Evaluation) -> tuple[Array, Array]:
-    """The scale of the costs that the solution pays, and the largest multiplier of a row."""
+    """The scale of the costs that add to the objective, and the largest multiplier of a row."""
     costs = jnp.where(problem.pushed_to_bound, 0, jnp.abs(problem.c) * problem.columns.unit)
     unavoidable, y_size = reduce_all(
         costs.dtype, maxima=[[costs], [jnp.abs(now.point.y) * problem.rows.unit]]
     )
-    # A cost that pushes its variable to a bound is paid only as far as the objective allows.
+    # A cost that pushes its variable to a bound is left out above, since that variable may be zero.
+    # What such costs add is estimated from the size of the objective and of the gap instead.
     most = problem.gap_divisor(now.objective) + jnp.abs(now.objective) + now.mu * problem.count
     return larger(unavoidable, most / problem.primal_scale), y_size

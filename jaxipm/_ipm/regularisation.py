@@ -13,9 +13,10 @@ acts as a bound at the distance `reach`, so it fades with mu and is the same in 
 tall A, delta has the same formula with x and y swapped. The side that is kept gets only
 KEPT * mu / y_size^2, which holds y back where its rows depend on each other.
 
-These are proximal terms: they damp the step, and leave the solution as it is. Too little lets
-rounding spoil the equation that is kept, and too much leaves a residual in the other one. So
-`level` starts at 1, and moves against whichever of the two a step shows.
+These are proximal terms: they damp the step, and leave the solution as it is. For a wide A, too
+small a rho lets rounding spoil the primal equation, which is the one that is kept, and too large a
+rho leaves a residual in the dual equation. So `level` starts at 1, rises after a step with the
+first fault, and falls after a step with the second.
 """
 
 import jax.numpy as jnp
@@ -30,7 +31,10 @@ from jaxipm._xla.packing import stored
 
 
 def regularised(problem: Problem, now: Evaluation, P: Array, R: Array, exact: bool) -> Pair:
-    """max(P, rho) and max(R, delta). If `exact`, only a zero entry counts as free."""
+    """max(P, rho) and max(R, delta).
+
+    If `exact`, only a zero entry counts as free, and machine epsilon takes the place of KEPT.
+    """
     # The names below are those of a wide A. For a tall one, each pair is swapped.
     order = slice(None, None, -1 if problem.A.tall else 1)
     (P, R), x = (P, R)[order], now.point[:2][order][0]
@@ -39,8 +43,8 @@ def regularised(problem: Problem, now: Evaluation, P: Array, R: Array, exact: bo
     x_unit = (problem.columns.unit, problem.rows.per_unit)[order][0]
     per_x_unit, per_y_unit = (problem.columns.per_unit, problem.rows.unit)[order]
 
-    # Products that have a goal never fade, so their distance from it stands in for mu. Without
-    # any inequality, a small constant does.
+    # With smoothing, mu does not tend to zero, so the mean distance of the products t z from their
+    # goal is used in its place. If there is no inequality, a small constant is used.
     eps = epsilon(x.dtype)
     mu = jnp.where(problem.count > 0, now.excess + eps**0.5 * now.mu, eps**0.5 * x_scale * y_scale)
     floor, fading, weakest, kept = stored(

@@ -63,7 +63,10 @@ class LongSide(NamedTuple):
         return scales[::-1] if self.tall else scales
 
     def priced_by(self, chosen: Array) -> "LongSide":
-        """With a typical price taken from the `chosen` columns. The dearest are never used."""
+        """This long side, with the largest cost of the `chosen` columns as its typical price.
+
+        The largest cost of all would mislead, since the most expensive columns are never used.
+        """
         if self.tall:
             return self
         problem = self.problem

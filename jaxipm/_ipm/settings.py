@@ -13,7 +13,7 @@ class WorkingSet(NamedTuple):
     """The sizes of a search on a few columns or rows."""
 
     size: int
-    newcomers: int  # the most in one step
+    newcomers: int  # the most columns or rows that may enter the set in one step
     longest: int  # the most entries in one column or row of a sparse matrix
     most_steps: int
 

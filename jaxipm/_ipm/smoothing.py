@@ -91,8 +91,8 @@ def multiplier_scale(problem: Problem) -> Array:
 def phase_one_cost(problem: Problem, tol: Array) -> Array | float:
     """The (n,) cost in phase one: zero, except for a pull on the variables that are priced out.
 
-    Such a variable has a cost so large that its slack, smoothing / cost, is negligible. That mask
-    closes it as a bound would, and so can make implicit equalities of others.
+    Such a variable has a cost so large that its slack, smoothing / cost, is negligible. That cost
+    in effect fixes it at its bound, which can turn other inequalities into implicit equalities.
     """
     if problem.smoothing is None:
         return 0.0
@@ -141,8 +141,8 @@ def is_too_fine(problem: Problem, loose: Array) -> Array:
     """Whether the smoothing is too small for this float type to give the point's derivative.
 
     `loose` counts the variables and rows that are not near a limit. If they are fewer than the
-    rows, the vertex is degenerate: the small slacks alone fix some of y, and the large ones round
-    them off.
+    rows, the vertex is degenerate. Part of y is then determined only by the small slacks, whose
+    terms in the normal matrix are lost in the rounding error of the large ones.
     """
     least = by_precision(problem.c.dtype, *tuning.LEAST_SMOOTHING)
     small = problem.smoothing < least * smaller(problem.primal_scale * problem.dual_scale, 1)

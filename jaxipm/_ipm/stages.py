@@ -1,6 +1,6 @@
 """Solves that follow one another, all through one traced loop.
 
-SMOOTH   for a tight layer: the smoothed point, at which the derivative is taken.
+SMOOTH   for `layer(..., tight=True)`: the smoothed point, at which the derivative is taken.
 OPTIMUM  the problem itself. After SMOOTH it goes on from there.
 TIES     for a vertex, if optima are tied: an arbitrary cost, minimised over the optimal face.
 """
@@ -120,7 +120,8 @@ def _in_stages(
         if settings.vertex:
             again |= took_part & solution.success & ~run.answer.is_vertex
             solution, anchor = _as_vertex(plain, old, run, solution, anchor, inputs.tol)
-        # A smoothed point is a good start for the optimum. A ridge ends on the boundary.
+        # A smoothed point is interior, so it is a good start for the optimum. The solution with a
+        # ridge alone lies on the boundary, so the next stage then starts afresh.
         resume = (stage == SMOOTH) & solution.success & smoothing.is_on(whole)
         return _Staged(
             stage + 1,

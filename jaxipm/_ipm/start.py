@@ -19,7 +19,8 @@ def scaled_start(problem: Problem, factor: Array | float) -> Iterate:
     columns, rows = (
         factor * problem.primal_scale * v.unit for v in (problem.columns, problem.rows)
     )
-    # A variable whose cost is far above the scale starts as near its bound as that cost holds it.
+    # If a cost is k > 1 times the dual scale and pushes its variable to a bound, the multiplier
+    # must be about k times as large as usual. So that slack starts k times smaller.
     above = jnp.abs(problem.c) * problem.columns.unit / problem.dual_scale
     columns /= jnp.where(problem.pushed_to_bound, jnp.maximum(above, 1), 1)
     if (width := problem.columns.width) is not None:

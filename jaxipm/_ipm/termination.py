@@ -1,9 +1,11 @@
-"""The termination check: the only code that can say OPTIMAL, INFEASIBLE or UNBOUNDED.
+"""The termination check, which decides whether a solve is OPTIMAL, INFEASIBLE or UNBOUNDED.
 
-It takes the user's data and the very numbers that would be returned, and applies the tests of
-docs/statuses.md. It reads nothing else of the method's. The estimated scales enter only through
-the floors of `Problem`, which replace the 1 of a tolerance by something smaller, so they can make
-a test stricter but never looser.
+Only a lower limit above its upper one gives INFEASIBLE without this check, in `run.begin`.
+
+The check takes the user's data and the very numbers that would be returned, and applies the tests
+of docs/statuses.md. With smoothing it also reads the iterate's t and z. In the tests for an optimum
+and for a certificate, the estimated scales only replace the 1 of a tolerance by something smaller,
+or cap the allowance for rounding. So they can make those tests stricter but never looser.
 """
 
 from typing import NamedTuple
@@ -26,7 +28,8 @@ from jaxipm._xla.reductions import reduce_all
 ROUNDING = 12.0
 # A certificate is exact for a matrix whose entries differ from A by this share, in float64.
 CERTIFICATE_64 = 9e-11
-# There its entries of the wrong sign are also at most this share of its value.
+# In float64, an entry of A'y or A d with the wrong sign must also be at most this share of the
+# certificate's value: the dual objective of a Farkas vector y, or -c'd for a ray d.
 WRONG_SIGN_64 = 1e-7
 # On an active set, residuals are at most this share of the tolerance, plus rounding.
 POLISHED = 0.01
@@ -34,7 +37,8 @@ POLISHED = 0.01
 # variable is wrongly left off its bound, polishing spreads its reduced cost over the whole basis,
 # where a wider allowance would hide it.
 POLISHED_ROUNDING = 4.0
-# A column whose terms are all tiny may keep a residual of this share of tol times its scale.
+# The 1 in a column's tolerance, tol (1 + |c|), is cut to at most |A'| |y| plus this share of the
+# column's expected multiplier. So a column whose terms are all tiny is still allowed a residual.
 LEAST_TERMS = 0.01
 # The rounding error of the gap may be this many tolerances, in float32 and float64.
 GAP_ROUNDING = (10.0, 100.0)
@@ -54,7 +58,7 @@ class Proofs(NamedTuple):
 
     ray: Array  # (n,)
     farkas: Array  # (m,)
-    is_ray: Array  # `ray` meets no limit, and the cost falls along it without end
+    is_ray: Array  # no limit blocks a move along `ray`, and the cost falls along it without end
     is_farkas: Array  # `farkas` proves that no x meets the limits
 
 
@@ -142,7 +146,7 @@ def _rounding(terms: Array, size: Array, tol: Array) -> Array:
 def _optimality_errors(
     problem: Problem, x: Array, y: Array, sums: _Sums, tol: Array, at_best: Array | bool
 ) -> Errors:
-    """Each error is relative to its allowance over tol, so that it passes if it is at most tol."""
+    """The three errors, each as tol * violation / allowance, so it passes if it is at most tol."""
     columns, rows, Ax, gradient = problem.columns, problem.rows, sums.Ax, problem.gradient(x)
 
     # Row i may be violated by tol (1 + |limit|), plus rounding. A bound may not be violated.
@@ -183,8 +187,9 @@ def _optimality_errors(
     divisor, hidden = problem.gap_divisor(objective), epsilon(x.dtype) * gap_terms
     most = by_precision(x.dtype, *GAP_ROUNDING) * tol * (problem.gap_divisor(0 * paid) + paid / 2)
     rounding = smaller(ROUNDING * hidden, most) / tol
-    # Rows that contradict each other by nearly tol stay violated at every point, so at best their
-    # violations count half. Only float64 needs that: its tol is near the rounding of float32 data.
+    # Rows that contradict each other by nearly tol stay violated at every point. So if `at_best`,
+    # their violations count half. Only float64 does that, since its tol is near the rounding error
+    # of data that were once held in float32.
     lenient = by_precision(x.dtype, 1, 2) * (1 + jnp.abs(objective)) + rounding
     gap = (gap + hidden / 4) / (divisor + rounding)
     gap += violations / jnp.where(at_best, lenient, divisor + rounding)

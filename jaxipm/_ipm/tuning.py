@@ -23,19 +23,22 @@ WARM_PUSH = 1e-3
 # The predictor's second-order term counts in full from this step length on. Trusting it always
 # takes 14% more steps on Netlib.
 TRUSTED_LENGTH = 0.3
-# A step stops short of the boundary by this share of mu_aff / mu, and by at least the pair.
+# A step stops short of the boundary by the share max(MARGIN * mu_aff / mu, LEAST_MARGIN).
 MARGIN, LEAST_MARGIN = 0.01, (1e-2, 1e-4)
-# An iterate is nearly feasible when its residuals are below this share of its gap. It then stays
-# central at less cost by a low sigma and a wide margin. Set covering takes a third fewer steps.
+# An iterate is nearly feasible when its residuals are below NEARLY_FEASIBLE times its gap. Sigma is
+# then at most FEASIBLE_SIGMA, and a blocked step keeps the iterate central by stopping farther from
+# the boundary, in proportion to FEASIBLE_MARGIN. Set covering takes a third fewer steps that way.
 NEARLY_FEASIBLE, FEASIBLE_SIGMA, FEASIBLE_MARGIN = 0.1, 0.05, 0.6
-# Within this many times the smoothing, a predictor's second-order term can make the steps cycle.
+# An iterate is near the smoothed point if the mean of |t z - goal| is below this many times the
+# smoothing. There the predictor's second-order term can make the steps cycle.
 NEAR_GOAL = 100.0
 
 # Regularisation. `regularisation` has the formula.
 
 # The least rho and delta. Less spoils the factor of a degenerate problem, and more damps the steps.
 REGULARISATION = (3e-6, 1e-13)
-# A free variable may grow by this factor in one step, counting from this share of its scale.
+# A free variable is regularised as if it had a bound at the distance
+# REACH * (|x| + LEAST_REACH * its scale), which limits how far one step moves it.
 REACH, LEAST_REACH = 10.0, 0.1
 # The side that is kept gets this share of a bound's weight. Without it, dependent rows that
 # contradict each other by a rounding error would send y far out in the first step.
@@ -91,24 +94,27 @@ CERTIFICATE_CUTOFF = (1e-5, 1e-12)
 PROMISING = 1e-2
 # Multipliers that start this many times too large leave rounding errors near the tolerance.
 OVERESTIMATE = (1e2, 1e4)
-# Phase one goes on to this share of the tolerance, and a slack below the second share is then zero.
+# Phase one aims at PHASE_ONE_ACCURACY times the tolerance. With smoothing, a relative slack that is
+# then below NEGLIGIBLE_SLACK times the tolerance marks an implicit equality.
 PHASE_ONE_ACCURACY, NEGLIGIBLE_SLACK = 0.01, 0.03
 
 # Scaling
 
 # Two sweeps undo any row and column scaling of a full matrix. A sparse one spreads it more slowly.
 SWEEPS = 3
-# In float32 they start from this many sweeps on the logarithms. Those change a unit by at most the
-# exponential of the second number, and are dropped if the logarithms then deviate by the third.
+# In float32 those sweeps start from the column factors of LOG_SWEEPS sweeps of Curtis-Reid scaling.
+# Each factor is kept within exp(-MOST_LOG) and exp(MOST_LOG). All are dropped if the root mean
+# square of log|a| over the scaled entries is still above LOG_SPREAD.
 LOG_SWEEPS, MOST_LOG, LOG_SPREAD = 10, 7.0, 2.0
 
-# The working set
+# The working set. `restriction` defines "price" and "amount".
 
-# A newcomer starts with this share of a typical amount: more upsets the rows, and less jams the
-# steps. Newcomers may raise mu by at most the second factor.
+# A column or row that enters the set starts with at most NEWCOMER times a typical amount. More
+# raises the residuals, and less shortens the steps. An exchange may raise mu to make room for
+# those that enter, by at most the factor MOST_RAISED.
 NEWCOMER, MOST_RAISED = 0.4, 10.0
-# This many idle steps in a row end the search. A step is idle if mu is negligible and no price is
-# negative, or if it makes no progress while more are negative than the set could hold.
+# More than this many idle steps in a row end the search. A step is idle if mu is negligible and no
+# price is negative, or if it makes no progress while more are negative than the set could hold.
 SET_PATIENCE = 3
 # A step makes progress if it cuts mu times the number of negative prices to the first share, or
 # that number alone to the second: while a set gathers the columns to meet its rows, mu has to rise.

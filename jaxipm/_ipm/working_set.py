@@ -2,7 +2,8 @@
 
 Only about m of them matter at the optimum. Each step factors a set of fixed size, and makes one
 pass over A to price the others. Those with a negative price take the places of the least useful.
-What comes of it is judged on the whole problem, which is solved afresh if it falls short.
+The final point goes to the termination check of the whole problem. If it fails there, the whole
+problem is solved from a cold start.
 """
 
 import dataclasses
@@ -38,8 +39,8 @@ class _Search(NamedTuple):
     point: Iterate
     mu: Array
     level: Array  # of the regularisation
-    lowest: Array  # of mu times the number of negative prices
-    fewest: Array  # negative prices, since there were last so few that the set could hold them
+    lowest: Array  # mu * max(number of negative prices, size of the set), when that last improved
+    fewest: Array  # the record low count of negative prices, or inf while the set could hold them
     rough: Array  # whether a Gram matrix in float32 still gives a good factor
     values: Array  # of the whole long side, at `point`
     negative_prices: Array  # of those left out, and infinity for all others
@@ -60,7 +61,8 @@ def try_working_set(settings: Settings, problem: Problem, inputs: Inputs, first:
         tuning.MOST_PRICE * long.scales[1],
     )
     if long.tall:
-        # Equilibrated rows are short, so x is that much larger than their limits.
+        # Equilibrated rows have a norm of about sqrt(n / m), so x is about sqrt(m / n) times as
+        # large as their limits.
         most_price *= math.sqrt(problem.A.shape[0] / problem.A.shape[1])
     chosen = _first_chosen(long, options.size, must_stay)
     long = long.priced_by(chosen)
@@ -76,7 +78,8 @@ def try_working_set(settings: Settings, problem: Problem, inputs: Inputs, first:
         )
         small = long.restricted(chosen, old.rough)
         state = evaluate(small, point)._replace(level=old.level)
-        # A set that cannot meet the rows would send y far off. This holds it near the costs.
+        # If the restricted problem is infeasible, y would diverge (x, if A is tall and it is
+        # unbounded). This extra regularisation keeps y near the size of the costs.
         hold = state.mu / (long.scales[0] * long.scales[1])
         small = dataclasses.replace(small, kept_regularisation=hold)
         taken = take_step(PredictorCorrector(), small, state, Cholesky(), None, tol, old.going)

@@ -44,7 +44,8 @@ def dense_inverse(
     m = live.shape[0]
     if not (m and isinstance(B, PackedGram | FewRows)):
         return cholesky_root(B.gram(weights), diagonal, live).solve
-    # LAPACK would take the members of a chunk one by one. The sparse factor takes them as a vector.
+    # LAPACK would factor the matrices of a batch one by one. The sparse factorisation, run on a
+    # full pattern, is vectorised across them.
     entries, (cols, rows) = B.packed_gram(weights), np.triu_indices(m)
     scale = unit_scale(take(entries, np.flatnonzero(rows == cols)) + diagonal, live)
     entries *= take(scale, rows) * take(scale, cols)

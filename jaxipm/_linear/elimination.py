@@ -1,6 +1,7 @@
 """Cholesky factors of a matrix of which only the upper triangle is read.
 
-The diagonal gains a tiny shift, which covers dependent rows and which refinement removes.
+A tiny shift is added to the diagonal, so that dependent rows still have positive pivots. Iterative
+refinement removes the error that the shift causes.
 """
 
 import jax

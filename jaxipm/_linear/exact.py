@@ -109,7 +109,8 @@ class ExactSolver(NamedTuple):
             effort=_EFFORT,
         )
         consistent = error <= _ACCEPTED
-        # The rounding of the product with the eliminated side adds a little to that conflict.
+        # The least residual is at most `conflicting`, the norm of the right-hand sides that can
+        # contradict each other, plus the rounding error of A times the eliminated unknowns.
         long, weight = (dy, weights[1]) if system.A.tall else (dx, weights[0])
         conflicting += noise * jnp.sqrt(inner(long, divide(long, weight)))
         least = stationary & ((error - _ACCEPTED) * tol * size <= 1.01 * conflicting)
@@ -139,11 +140,12 @@ def _regularised(system: NewtonSystem, typical: Pair, cutoff: Array | float | No
     if cutoff is None:
         P = larger(small * usual, P)
     else:
-        # A free variable is held by its rows. It gets a small share of their stiffness.
+        # A free variable is determined by its rows alone. Its P is raised to a small share of its
+        # `stiffness`, the sum of a_ij^2 / N_ii over its rows, where N is the normal matrix.
         free = cutoff * usual >= P
-        # In a row, the free entries count as if they yielded as much as the others do on average.
-        # Otherwise a row whose other entries are tiny would seem rigid, and the residuals of its
-        # free variables would count for nothing.
+        # In N_ii, a free variable counts with the mean 1 / P of the row's other variables, relative
+        # to the usual 1 / P. Otherwise a row whose other entries are tiny would have a tiny N_ii.
+        # Its free variables would get a huge P, and their residuals next to no weight in W.
         yielding = jnp.where(free, 0, 1 / P)
         of_free, of_others = (
             squares.matvec(jnp.where(v, 1 / usual, 0)) for v in (free, yielding > 0)
@@ -153,8 +155,9 @@ def _regularised(system: NewtonSystem, typical: Pair, cutoff: Array | float | No
         # Without a floor, a column of tiny entries would move far to do the work of the others.
         stiffness = jnp.where(stiffness > noise * usual, larger(stiffness, small * usual), usual)
         P = jnp.where(free, larger(small * stiffness, P), P)
-    # A row has nothing to solve for if its variables are all held, or have only noise in it. The
-    # floor keeps a row whose entries are a little larger from outvoting the real rows.
+    # An equality row is dropped if each of its variables is held at zero or has an entry that is
+    # only rounding error. The floor on R keeps a row with slightly larger entries from getting so
+    # large a weight 1 / R that it dominates the least squares.
     is_empty = (R == 0) & (squares.matvec(jnp.where(jnp.isinf(P), 0, 1 / usual)) <= noise * usual_R)
     R = larger(small**2 * squares.matvec(1 / P), larger(small * epsilon(R.dtype) * usual_R, R))
     R = jnp.where(is_empty, jnp.inf, R)

@@ -31,7 +31,7 @@ def cholesky_root(gram: Array, diagonal: Array, live: Array) -> InverseRoot:
     if m == 0:
         return InverseRoot(jnp.zeros_like, jnp.zeros_like)
     total = gram.ravel()[:: m + 1] + diagonal
-    # With the root last, XLA stores `scale` instead of working it out for each entry below.
+    # With `rsqrt` as the last operation, XLA stores `scale` and does not recompute it per entry.
     scale = lax.rsqrt(jnp.where(live & (total > 0), total, jnp.inf))
     unit = gram * scale[:, None] * scale[None, :]
     root = unscaled_root(jnp.where(jnp.eye(m, dtype=bool), 1, unit))

@@ -30,9 +30,11 @@ Apply = Callable[[Array], Image]
 Iteration = Callable[[Apply, Array, Array, Any], Outcome]
 
 _POWER_STEPS = 12
-# A power estimate lies below the largest eigenvalue, and an eigenvalue beyond the bound diverges.
+# The power method underestimates the largest eigenvalue, so its estimate is raised by this factor.
+# Richardson's and Chebyshev's iterations can diverge if an eigenvalue lies above their bound.
 _POWER_MARGIN = 1.2
-# Q is at most 4 times the normal matrix when the sketch has m columns, and twice it from 6 m on.
+# The preconditioner Q is at most 4 times the normal matrix when the sketch has m columns, and twice
+# it from 6 m on. In the second case, no eigenvalue of H is below 1 / 2.
 _SMALLEST_EIGENVALUE = 0.5
 
 

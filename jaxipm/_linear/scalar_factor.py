@@ -16,7 +16,8 @@ from jaxipm._symbolic.layout import FactorTables
 from jaxipm._xla.control import repeat
 from jaxipm._xla.indexing import add_at, item, take
 
-# The diagonal gains this many epsilons, which covers dependent rows and which refinement removes.
+# This many epsilons are added to the diagonal, so that dependent rows still have positive pivots.
+# Iterative refinement removes the error that this causes.
 SHIFT = 4.0
 
 

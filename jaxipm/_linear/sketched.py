@@ -29,7 +29,7 @@ from jaxipm._xla.reductions import largest
 
 # Inner steps per solve. A good sketch needs a few dozen at most; a bad one is drawn anew next step.
 _MAX_INNER_STEPS = 300
-# So few columns embed even one row unreliably.
+# The least default size of a sketch. A smaller one is unreliable even if A has only one row.
 _MIN_SIZE = 32
 _MAX_CORRECTIONS = 4
 
@@ -117,7 +117,8 @@ class Sketched(IterativeSolver):
             p = normal.right_side(f, g)
             b = root.apply(p)
             norm = jnp.sqrt(inner(b, b))
-            # The user's tolerance is for the steps, and yields to a relative one that is asked for.
+            # `self.tol` applies to interior point steps only. Polishing and derivatives set
+            # `accuracy.relative`, which overrides it.
             own = None if accuracy.relative else self.tol
             threshold = accuracy.error if own is None else own * norm
             threshold = jnp.clip(

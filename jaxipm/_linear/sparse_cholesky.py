@@ -19,7 +19,8 @@ from jaxipm._xla.packing import stored
 
 # This share of the border's squares, in float32 and float64, goes on the diagonal of the sparse
 # factor. A row with entries in the border alone would otherwise have a pivot of zero. The share
-# balances the error of rounding, epsilon / share, against its own. Refinement removes both.
+# balances the rounding error, epsilon / share, against the error of changing the diagonal.
+# Refinement removes both.
 _BORDER_SHARE = (1e-5, 1e-15)
 
 

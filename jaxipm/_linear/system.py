@@ -191,7 +191,8 @@ def refined_inverse(
     system: NewtonSystem, inverse: Callable, equations: tuple[int, ...]
 ) -> Callable[[Array, Array], Pair]:
     """`inverse`, with each answer refined until those `equations` hold up to rounding."""
-    # The roots of the diagonal of each side's Schur complement are the units of that side.
+    # Each equation is scaled by the square root of its diagonal entry in the Schur complement,
+    # which is P + A' inverse(R) A for the dual equations and R + A inverse(P) A' for the primal.
     squares, (P, R) = system.A.squared(), (finite_or_zero(v) for v in system[1:])
     diagonals = P + squares.rmatvec(1 / system.R), R + squares.matvec(1 / system.P)
     units = {k: jnp.sqrt(diagonals[k]) for k in equations}

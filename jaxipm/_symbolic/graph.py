@@ -43,7 +43,10 @@ def dense_columns(lengths: ndarray, rows: int) -> tuple[ndarray, float]:
 
 
 def outstanding_columns(lengths: ndarray, rows: int, operations: float) -> ndarray:
-    """The most columns that are far longer than all others, and cost less than this as a border."""
+    """The largest set of columns that are far longer than all the others.
+
+    As a border, the set must cost fewer than `operations`.
+    """
     order = np.argsort(-lengths, kind="stable")
     length, count = lengths[order], np.arange(1, lengths.size)
     stand_out = (length[:-1] >= _OUTSTANDING * length[1:]) & (length[1:] > 0)

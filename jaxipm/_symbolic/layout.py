@@ -97,7 +97,8 @@ class Layout:
         count, overhead = self.first_row[scalars], trip_overhead(in_lanes=not structure.panels)
         rows, cols = structure.rows[:count], self.group[:count]
         slots = self.first_slot[cols] + 1 + self.rank[:count]
-        # All that goes into a column is added just before its level, and last into the panels.
+        # The updates to a scalar column run at that column's level, just before it is used. The
+        # updates to the panels run last, at one level above all others.
         top = structure.level.max(initial=0) + 1
         level = np.append(structure.level, np.full(structure.size - scalars, top))
         low, high = pairs_within(structure.lengths[:scalars], with_self=True)
@@ -226,7 +227,7 @@ def as_indices(tables: T) -> T:
     """`tables` in the integer types that XLA is fastest with.
 
     XLA clamps every index, which takes half the instructions if it is unsigned. The first lines
-    and trips of the panels are counted with, so they keep their sign.
+    and trips of the panels serve as loop bounds and in subtractions, so they stay signed.
     """
 
     def converted(part: Any) -> Any:

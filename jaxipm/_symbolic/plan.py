@@ -205,7 +205,8 @@ def _fastest(found: Survey, blocking: Blocking) -> tuple[ndarray, Layout, Factor
         options.append((time, order, layout, tables))
         if layout.structure.panels:
             break
-    # One with panels can only be the last, and its time leaves them out.
+    # The estimated time leaves out the work on panels, so it cannot rank a layout that has them.
+    # The loop stops at the first such layout, which is chosen only if there is no other.
     return min(options, key=lambda v: (v[2].structure.panels > 0, v[0]))[1:]
 
 

@@ -37,9 +37,13 @@ NARROW, WIDE = Blocking(8, 32, 1, 32, 12, 1024), Blocking(32, 32, 8, 128, 20, 25
 
 
 class Structure(NamedTuple):
-    """The pattern of L. Its `scalars` columns come first. Each panel has `width` places."""
+    """The pattern of L. Its `scalars` columns come first, and then its panels.
 
-    place: ndarray  # (nodes,) of each node in that order
+    A place is the index of a row or column of L. Each panel has `width` places, and those that no
+    node takes are padding.
+    """
+
+    place: ndarray  # (nodes,) the place of each node
     level: ndarray  # (scalars,) the height of each column in the tree
     lengths: ndarray  # (scalars + panels,) the number of rows below each column or panel
     rows: ndarray  # the places of those rows, rising within each column or panel
@@ -186,7 +190,10 @@ def _bequeath(inherited: dict[int, set[int]], heir: int, rows: set[int]) -> None
 
 
 def _panels(nodes: list[int], parent: list[int], width: int) -> list[list[int]]:
-    """Groups of up to `width` nodes, children first. Only relatives share one: their rows agree."""
+    """Groups of up to `width` nodes, with children before their parents.
+
+    Only nodes that are close in the tree share a group, since their columns have similar rows.
+    """
     done: list[list[int]] = []
     unfinished: dict[int, list[list[int]]] = {}
     for j in [*nodes, -1]:

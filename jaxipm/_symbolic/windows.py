@@ -92,7 +92,11 @@ class Bundles(NamedTuple):
 
 
 def bundled(targets: ndarray, size: int | None = None) -> Bundles:
-    """Group terms by target. Given the number of sums, it saves the scatter where that pays."""
+    """Group terms by target.
+
+    If `size`, the number of sums, is given and padding is cheap, each sum becomes one bundle. No
+    scatter is then needed, and the result has no `targets`.
+    """
     order = np.argsort(targets, kind="stable")
     counts = run_lengths(targets[order])
     run, rank = expand(counts)
