@@ -49,6 +49,16 @@ def test_no_estimate_of_the_scales_loosens_the_test(x, y, optimal, scale):
     assert verdict(BOX, np.array(x, float), np.array(y, float), scale).optimal == optimal
 
 
+@pytest.mark.parametrize("scale", [1e-12, 1.0, 1e12])
+@pytest.mark.parametrize(("cost", "optimal"), [(0.0, True), (1e-3, False)])
+def test_no_estimate_of_the_scales_loosens_the_test_of_a_smoothed_point(cost, optimal, scale):
+    # Within -1 <= x <= 1, the smoothed point is x = 0 only if x costs nothing.
+    problem = Problem.of(LP([cost], [[1]], None, None, -1, 1), smoothing=jnp.asarray(0.1))
+    problem = dataclasses.replace(problem, primal_scale=scale * problem.primal_scale)
+    point = Iterate(np.zeros(1), np.zeros(1), np.ones(2), np.full(2, 0.1))
+    assert jax.jit(termination.check_point)(problem, point, jnp.asarray(1e-8)).optimal == optimal
+
+
 def test_signs_and_bounds_are_exact():
     lp = BOX.replace(c=[0, -1])
     assert verdict(lp, np.array([0.0, 1]), np.array([0.0, -1])).optimal

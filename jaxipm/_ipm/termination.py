@@ -3,9 +3,9 @@
 Only a lower limit above its upper one gives INFEASIBLE without this check, in `run.begin`.
 
 The check takes the user's data and the very numbers that would be returned, and applies the tests
-of docs/statuses.md. With smoothing it also reads the iterate's t and z. In the tests for an optimum
-and for a certificate, the estimated scales only replace the 1 of a tolerance by something smaller,
-or cap the allowance for rounding. So they can make those tests stricter but never looser.
+of docs/statuses.md. With smoothing it also reads the iterate's t and z. The estimated scales only
+put caps on allowances that come from those numbers, so they can make a test stricter but never
+looser.
 """
 
 from typing import NamedTuple
@@ -213,6 +213,9 @@ def _smoothing_error(problem: Problem, point: Iterate, sums: _Sums, tol: Array) 
 
     residual = problem.gradient(x) - sums.Aty - inequalities.collect(z, signed=True)[0]
     force, terms = smoothing.barrier_forces(problem, point), jnp.abs(problem.c) + sums.column_terms
+    # The force rests on the estimated size of x, so the equation's own terms put a cap on it.
+    own = jnp.abs(problem.gradient(x)) + terms + inequalities.collect(z)[0]
+    force = smaller(force, 1 + own)
     allowed = tol * force + _rounding(terms, 3 * force, tol)
     dual_error = tol * (jnp.abs(residual) + eps / 4 * terms) / allowed
     errors = [
