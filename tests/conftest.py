@@ -26,7 +26,8 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         os.environ["XDG_CACHE_HOME"] = folder = tempfile.mkdtemp(prefix="jaxipm-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
-    jax.config.update("jax_compilation_cache_dir", os.environ["XDG_CACHE_HOME"] + "/tests")
+    programs = os.environ.get("JAXIPM_TEST_CACHE") or os.environ["XDG_CACHE_HOME"] + "/tests"
+    jax.config.update("jax_compilation_cache_dir", programs)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 

@@ -72,7 +72,8 @@ def test_extreme_shapes(shape):
     assert_optimal(LP(*data), jaxipm.solve(LP(*data), history=True))
 
 
-@pytest.mark.parametrize(("m", "x64"), [(4, False), slow(16, True), slow(48, False)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("m", "x64"), [(4, False), (16, True), (48, False)])
 def test_float32(m, x64, optimised):
     data = dense_family(m, 3 * m, 100)
     with jax.enable_x64(x64):

@@ -14,7 +14,7 @@ import jaxipm
 from jaxipm import Status
 from jaxipm._cli.main import main
 from tests import highs
-from tests.support import member, planted, slow, stack
+from tests.support import member, planted, stack
 
 
 def infeasible_file(data, name):
@@ -27,8 +27,9 @@ def assert_irreducible(lp, found):
     assert highs.is_irreducible(highs.Model.of(lp), np.array(found.rows), np.array(found.bounds))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("shape", "dtype"), [((9, 6), np.float64), slow((6, 14), np.float64), slow((9, 6), np.float32)]
+    ("shape", "dtype"), [((9, 6), np.float64), ((6, 14), np.float64), ((9, 6), np.float32)]
 )
 def test_a_batch_of_every_status(shape, dtype):
     statuses = [Status.INFEASIBLE] * 20 + [Status.OPTIMAL, Status.UNBOUNDED]

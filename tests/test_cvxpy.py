@@ -136,6 +136,7 @@ def test_a_layer_follows_cvxpy_in_value_and_derivative(random):
             np.testing.assert_allclose(slope[k], (b - a) / 1e-6, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_smoothed_layer_is_on_the_central_path():
     x, cost = cp.Variable(3), cp.Parameter(3)
     problem = cp.Problem(cp.Minimize(cost @ x), [cp.sum(x) == 1, x >= 0])

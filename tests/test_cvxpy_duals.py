@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jaxipm
-from tests.support import slow
 
 pytestmark = pytest.mark.filterwarnings("ignore:(?s).*NonPos")
 
@@ -37,7 +36,8 @@ def problem_with_every_constraint(sense):
     return cp.Problem(objective, constraints), [gain, limit, weights], values
 
 
-@pytest.mark.parametrize("sense", ["max", slow("min")])
+@pytest.mark.slow
+@pytest.mark.parametrize("sense", ["max", "min"])
 def test_duals_and_their_derivatives_follow_cvxpy(sense):
     problem, parameters, values = problem_with_every_constraint(sense)
     wanted = [v.dual_variables[0] for v in problem.constraints[1:]] + problem.variables()

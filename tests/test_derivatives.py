@@ -34,7 +34,8 @@ def perturbable(data, maximize=False):
     return build, [np.zeros(v.shape) for v in data]
 
 
-@pytest.mark.parametrize(("shape", "maximize"), [((5, 10), False), slow((10, 5), True)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("shape", "maximize"), [((5, 10), False), ((10, 5), True)])
 def test_smoothed_to_second_order(shape, maximize):
     build, zeros = perturbable(planted(1, *shape), maximize)
     assert_second_derivatives(
@@ -115,6 +116,7 @@ def test_true_derivatives_match_differences_of_highs(shape, options):
         assert total == pytest.approx(sum(map(np.vdot, weights, expected)), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_true_second_derivative():
     # The optimum is 2 / a.
     def objective(a):
@@ -123,6 +125,7 @@ def test_true_second_derivative():
     assert jax.hessian(objective)(2.0) == pytest.approx(4 / 2.0**3, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tied", [False, True])
 def test_degenerate_points_and_dependent_rows(tied):
     A, b = assignment(4)
@@ -191,6 +194,7 @@ def test_failed_members_add_no_gradient(smoothing):
     np.testing.assert_allclose(shared, alone, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_tight_layer():
     c, *rest = planted(1, 5, 10)
     tangent = (np.arange(10.0),)
@@ -217,7 +221,8 @@ def test_nothing_is_unrolled():
     assert 0 < kept(10) == kept(10_000)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, slow(np.float32)])
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_free_variables_in_an_equality_whose_other_entries_are_tiny(dtype):
     # x0 + x1 = 1, and x2 = 1 + x0 and x3 = 1 + x1 are positive. So x0 = x1 = 0.5.
     A = np.array([[1, 1, 1e-15, 0], [-1, 0, 1, 0], [0, -1, 0, 1]], dtype)

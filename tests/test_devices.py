@@ -66,6 +66,7 @@ def test_two_processes_match_one():
     assert objectives == pytest.approx([float(alone.objective)] * 2, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("smoothing", [None, 0.1])
 @pytest.mark.parametrize(
     ("solver", "m"), [(jaxipm.Cholesky(), 8), (jaxipm.Sketched(), 70)], ids=str
@@ -169,14 +170,15 @@ def test_the_schedule_for_accelerators_run_on_the_cpu(as_on_an_accelerator):
         CHECKS[status](jaxipm.LP(*data), solution)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "dtype"),
     [
         pytest.param(families.two_stage(30, 9), np.float32, id="two-stage"),
-        slow(families.cvar(100, 9, assets=10), np.float32, id="CVaR"),
-        slow(families.terrain_path(12, 9), np.float32, id="terrain"),
-        slow(families.control(30, 9), np.float64, id="control"),
-        slow(families.power_flow(60, 9), np.float32, id="power flow"),
+        pytest.param(families.cvar(100, 9, assets=10), np.float32, id="CVaR"),
+        pytest.param(families.terrain_path(12, 9), np.float32, id="terrain"),
+        pytest.param(families.control(30, 9), np.float64, id="control"),
+        pytest.param(families.power_flow(60, 9), np.float32, id="power flow"),
     ],
 )
 def test_families_by_the_schedule_for_accelerators(family, dtype, as_on_an_accelerator):

@@ -33,6 +33,7 @@ def user_settings():
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXPORTS)
 def test_docstring(name, tmp_path, user_settings):
     names = {"jax": jax, "jnp": jnp, "jaxipm": jaxipm, "path": tmp_path / "example.lp"}

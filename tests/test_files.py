@@ -189,6 +189,7 @@ def test_command_writes_json_by_name(model, tmp_path, capfd):
     )
 
 
+@pytest.mark.slow
 def test_exit_codes(model, tmp_path, capfd):
     (tmp_path / "none.mps").write_text(MPS.replace("8.0", "0.5"), encoding="utf-8")
     assert main(["solve", str(tmp_path / "none.mps"), "-q"]) == 2

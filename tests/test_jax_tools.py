@@ -29,7 +29,8 @@ def repeated(y):
     return jnp.repeat(y, 3)
 
 
-@pytest.mark.parametrize("shape", [(30, 2100), slow((4, 12))])
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(30, 2100), (4, 12)])
 def test_export_with_a_symbolic_batch(shape):
     A, b, c = dense_family(*shape, 3, shared=True)
     (count,) = jax.export.symbolic_shape("count")

@@ -46,6 +46,7 @@ def true_gradient(model, x, smoothing):
     return -scale * v / smoothing
 
 
+@pytest.mark.slow
 @DTYPES
 @pytest.mark.parametrize("kind", KINDS)
 def test_hard_inputs_are_solved_and_right(kind, dtype):
@@ -99,6 +100,7 @@ def sparsemax(scores):
     return np.maximum(scores - (ordered[:count].sum() - 1) / count, 0)
 
 
+@pytest.mark.slow
 @DTYPES
 def test_a_ridge_on_the_simplex_is_sparsemax(dtype, random):
     def point(scores, ridge):
@@ -146,6 +148,7 @@ def test_a_ridge_on_any_limits_matches_a_qp_solver(shape):
     )
 
 
+@pytest.mark.slow
 @DTYPES
 def test_a_vertex_of_tied_assignments_is_a_permutation(dtype, random):
     costs = np.concatenate(
@@ -207,6 +210,7 @@ def test_a_tight_layer_gives_a_path_with_the_smoothed_gradient(random):
         assert lp.c @ x == pytest.approx(reference(lp))
 
 
+@pytest.mark.slow
 def test_failure_can_be_seen():
     def choose(total):
         return jaxipm.layer(LP.standard([[1, 1]], total[None], [1, 2]), 0.1)[0]
@@ -224,7 +228,8 @@ def test_failure_can_be_seen():
         assert "callback" not in jax.jit(choose).lower(-1.0).as_text()
 
 
-@pytest.mark.parametrize("options", [{"smoothing": 0.1}, slow({"ridge": 1.0}), slow({})], ids=str)
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"smoothing": 0.1}, {"ridge": 1.0}, {}], ids=str)
 def test_equalities_stay_equal_under_training(options):
     class Model(equinox.Module):
         lp: LP

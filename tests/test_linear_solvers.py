@@ -143,6 +143,7 @@ def test_low_rank_with_b_outside_the_range(low_rank, random):
     assert_infeasible(lp, jaxipm.solve_low_rank(lp, 5, KEY))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rank", [4, 6])
 def test_a_wrong_rank_is_reported(low_rank, rank):
     assert jaxipm.solve_low_rank(low_rank, rank, KEY).status == Status.INVALID_INPUT

@@ -19,7 +19,8 @@ def pick_one(c, maximize=False):
     return LP(c, jnp.ones((1, 4)), 1, 1, offset=3.0, maximize=maximize)
 
 
-@pytest.mark.parametrize("sense", [1, slow(-1)])
+@pytest.mark.slow
+@pytest.mark.parametrize("sense", [1, -1])
 def test_values_and_gradients(sense):
     lp, guess, vertices = pick_one(sense * TRUE, sense < 0), sense * GUESS, np.eye(4)
     best = vertices[TRUE.argmin()]

@@ -19,6 +19,7 @@ def least_bound(cost, rows, limits):
     return scipy.optimize.linprog(cost, rows, limits, bounds=(None, None)).fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "C", "store"),
     [

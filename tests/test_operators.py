@@ -130,6 +130,7 @@ def test_jax_sparse_layouts_keep_their_entries_and_their_pattern(layout):
         np.testing.assert_array_equal(to_scipy(found).toarray(), A.todense())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [jaxipm.Cholesky(), jaxipm.Sketched()], ids=str)
 @pytest.mark.parametrize("shape", [(25, 400), (400, 25)])
 def test_sparse_solves(shape, solver):
@@ -139,6 +140,7 @@ def test_sparse_solves(shape, solver):
     assert_optimal(lp, jax.jit(jaxipm.solve)(lp, KEY, linear_solver=solver))
 
 
+@pytest.mark.slow
 def test_traced_bcoo_under_vmap_and_grad():
     problems = [planted(seed, 25, 400, density=0.08) for seed in range(2)]
     batch = jax.tree.map(
@@ -179,6 +181,7 @@ def test_matrix_free_solves(shape):
     assert_optimal(LP(c, A, *limits), solution)
 
 
+@pytest.mark.slow
 def test_matrix_free_closure_under_vmap_and_grad():
     def cost(scale):
         A = jaxipm.MatrixFree(

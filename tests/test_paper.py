@@ -202,6 +202,7 @@ def test_stopping_on_mu_alone_tells_the_truth():
     assert (loose.status, strict.status) == (Status.OPTIMAL, Status.MAX_STEPS)
 
 
+@pytest.mark.slow
 def test_the_recipe_as_written_is_infeasible():
     def status(key, feasible):
         return jaxipm.solve(models.random_lp(key, 12, 40, feasible=feasible)).status

@@ -90,6 +90,7 @@ def with_status(status):
             yield data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("status", [Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED])
 def test_statuses_are_proved_on_the_problem_as_given(status, monkeypatch):
     claims, checked = [], presolved._checked
@@ -133,6 +134,7 @@ def test_what_it_cannot_serve_is_refused_by_name():
             call()
 
 
+@pytest.mark.slow
 def test_through_cvxpy_which_would_otherwise_pass_a_warm_start():
     x = cp.Variable(2, nonneg=True)
     problem = cp.Problem(cp.Minimize(cp.sum(x)), [x[0] + 2 * x[1] == 4])

@@ -28,7 +28,8 @@ def reference(weights, c, A, row_lower, row_upper, lower, upper):
     return x.value
 
 
-@pytest.mark.parametrize("shape", [(6, 14), slow((14, 6))], ids=str)
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(6, 14), (14, 6)], ids=str)
 def test_a_batch_of_weights_with_zeros_and_its_derivative(shape):
     random = np.random.default_rng(0)
     problems = [planted(seed, *shape) for seed in range(8)]
@@ -47,6 +48,7 @@ def test_a_batch_of_weights_with_zeros_and_its_derivative(shape):
     assert np.abs(slope).max() > 0.01
 
 
+@pytest.mark.slow
 def test_a_problem_is_unbounded_only_along_variables_with_no_weight():
     lp = jaxipm.LP([-1.0, -1.0, -1.0], [[1, -1, 0]], None, [1.0])
     weights = jnp.array([[1.0, 0, 1], [1, 1, 0], [0, 1, 1], [1, 1, 1], [1, 1, -1]])
@@ -81,6 +83,7 @@ def test_an_indefinite_matrix_is_refused(P):
 
 
 # The tests named bound_attr check how CVXPY hands bounds over, and JAXIPM takes those as rows.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [v for v in vars(StandardTestQPs) if v[:4] == "test" and "bound" not in v]
 )
@@ -112,7 +115,7 @@ def parametrised(name):
 
 
 @pytest.mark.filterwarnings("ignore:.*not DPP")
-@pytest.mark.parametrize("name", COSTS)
+@pytest.mark.parametrize("name", [v if v == "quad_form" else slow(v) for v in COSTS])
 def test_the_solver_follows_clarabel(name):
     problem, x, _, _ = parametrised(name)
     value = problem.solve(solver=jaxipm.cvxpy.JAXIPM())
@@ -122,8 +125,9 @@ def test_the_solver_follows_clarabel(name):
     np.testing.assert_allclose(np.hstack(found), np.hstack(expected), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*not DPP")
-@pytest.mark.parametrize("name", [v if v in ("huber", "quad_form") else slow(v) for v in COSTS])
+@pytest.mark.parametrize("name", COSTS)
 def test_a_layer_follows_clarabel_in_value_and_derivative(name):
     problem, x, p, w = parametrised(name)
     dual, values = problem.constraints[0].dual_variables[0], (p.value, w.value)
@@ -147,7 +151,8 @@ def test_a_weight_may_be_a_negative_parameter():
     np.testing.assert_allclose(found, np.linalg.solve(4 * COVARIANCE, DATA[0]), atol=1e-8)
 
 
-@pytest.mark.parametrize("limit", [lambda y: [cp.abs(y) <= 2], slow(lambda y: [y >= -2, y <= 2])])
+@pytest.mark.slow
+@pytest.mark.parametrize("limit", [lambda y: [cp.abs(y) <= 2], lambda y: [y >= -2, y <= 2]])
 def test_a_ridge_applies_to_the_declared_variables_alone(limit):
     y, cost = cp.Variable(3), cp.Parameter(3)
     layer = jaxipm.cvxpy.layer(cp.Problem(cp.Minimize(cost @ y), limit(y)), [cost], [y], ridge=0.5)
@@ -157,6 +162,7 @@ def test_a_ridge_applies_to_the_declared_variables_alone(limit):
         layer(jnp.ones(3), ridge=jnp.ones(3))
 
 
+@pytest.mark.slow
 def test_a_ridge_counts_every_entry_of_a_symmetric_matrix():
     X, cost = cp.Variable((2, 2), symmetric=True), cp.Parameter((2, 2))
     problem = cp.Problem(cp.Minimize(cp.sum(cp.multiply(cost, X))))

@@ -63,6 +63,7 @@ def test_the_optimum_is_that_of_the_penalised_problem(store, maximize):
         assert reference(soft) == pytest.approx(penalised_optimum(problem, price)[0])
 
 
+@pytest.mark.slow
 def test_values_and_gradients_in_a_batch():
     lp, penalty = infeasible(2, scipy.sparse.csr_array, maximize=True)
     direction = np.random.default_rng(3).normal(size=(2, M))

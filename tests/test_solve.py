@@ -127,6 +127,7 @@ def test_far_off_bounds_are_harmless():
         assert boxed.objective == pytest.approx(reference(LP(*data)), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_warm_start_saves_steps_and_changes_nothing_else():
     A, b, c = dense_family(16, 48, 32)
     solve = jax.vmap(lambda A, b, c, old=None: jaxipm.solve(LP.standard(A, b, c), warm_start=old))
@@ -142,6 +143,7 @@ def test_warm_start_saves_steps_and_changes_nothing_else():
     assert_optimal(LP.standard(A[0], b[0], changed[0]), member(warm, 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("status", [Status.INFEASIBLE, Status.UNBOUNDED])
 def test_warm_start_keeps_a_failed_status(status):
     old = jaxipm.solve(LP(*planted(0, 6, 20)))
@@ -156,6 +158,7 @@ def test_problems_are_immutable_and_can_be_pickled():
     np.testing.assert_array_equal(lp.replace(row_upper=9).row_lower, [3])
 
 
+@pytest.mark.slow
 def test_no_setting_changes():
     program = """
 import os, jax

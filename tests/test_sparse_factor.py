@@ -176,8 +176,8 @@ def test_everything_may_vary_by_member_and_failures_stay_local():
     ("family", "dtype"),
     [
         pytest.param(families.control(8, 9), np.float64, id="control"),
-        pytest.param(families.battery(24, 40), np.float32, id="battery"),
-        pytest.param(families.cvar(100, 9, assets=10), np.float32, id="CVaR"),
+        slow(families.battery(24, 40), np.float32, id="battery"),
+        slow(families.cvar(100, 9, assets=10), np.float32, id="CVaR"),
         slow(families.soft_svm(100, 9, features=8), np.float64, id="SVM"),
         slow(families.two_stage(30, 9), np.float32, id="two-stage"),
         slow(families.power_flow(60, 9), np.float64, id="power flow"),
@@ -202,6 +202,7 @@ def test_a_known_pattern_takes_the_sparse_factor_by_default(store, random):
     assert has_dense_factor(lambda A: jaxipm.linprog(costs[0], A_eq=A, b_eq=SUPPLIES).x, GRID)
 
 
+@pytest.mark.slow
 def test_the_pattern_stays_known_as_an_argument(random):
     lp = LP.standard(scipy.sparse.csr_array(GRID), SUPPLIES, random.random(60))
     for same in (jax.device_put(lp), pickle.loads(pickle.dumps(lp))):
@@ -214,6 +215,7 @@ def test_the_pattern_stays_known_as_an_argument(random):
     assert solve._cache_size() == 2
 
 
+@pytest.mark.slow
 def test_problems_with_different_patterns_still_stack(random):
     sides = (GRID, SUPPLIES), (GRID[::-1], SUPPLIES[::-1])
     lps = [LP.standard(scipy.sparse.csr_array(A), b, random.random(60)) for A, b in sides]
@@ -224,6 +226,7 @@ def test_problems_with_different_patterns_still_stack(random):
         assert_optimal(lp, member(found, k))
 
 
+@pytest.mark.slow
 def test_the_zeros_of_a_dense_argument_may_be_filled_in(random):
     lp = LP.standard(GRID, SUPPLIES, 1 + random.random(60))
     filled = jax.tree.map(lambda v: v.at[-1, 0].set(-1).at[1, 0].set(0) if v.ndim == 2 else v, lp)

@@ -9,7 +9,7 @@ import scipy.sparse
 
 import jaxipm
 from jaxipm import LP, Status
-from tests.support import CHECKS, KEY, ROOT, assert_infeasible, planted, reference, slow, solve_all
+from tests.support import CHECKS, KEY, ROOT, assert_infeasible, planted, reference, solve_all
 
 HARD_CASES = json.loads((ROOT / "tests/data/hard_cases.json").read_text())
 
@@ -49,13 +49,14 @@ def disguised(seed, c, A, row_lower, row_upper, lower, upper):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "options"),
     [
         ((8, 20), {}),
-        slow((20, 8), {}),
+        ((20, 8), {}),
         ((5, 80), {"key": KEY, "linear_solver": jaxipm.Sketched()}),
-        slow((8, 20), {"method": jaxipm.LongStep()}),
+        ((8, 20), {"method": jaxipm.LongStep()}),
     ],
 )
 def test_planted_status_survives_scaling_permutation_and_duplicates(shape, options):
@@ -115,6 +116,7 @@ def test_an_unreachable_tolerance_is_admitted():
     assert solution.objective == pytest.approx(reference(LP(*planted(0, 8, 20))), 1e-4)
 
 
+@pytest.mark.slow
 def test_float32_finds_the_planted_status():
     cases = [(seed, status) for seed in range(40) for status in CHECKS]
     problems = [jax.tree.map(np.float32, planted(seed, 8, 20, status)) for seed, status in cases]

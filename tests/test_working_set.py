@@ -31,6 +31,7 @@ def assert_solved_on_the_set(lp, tol=1e-8):
     assert np.count_nonzero(long_side) <= default_working_set(lp, known_pattern(lp.A)).size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", MISLEADING)
 def test_misleading_inputs(kind):
     lp = boxed(*misleading(kind, M, N))
@@ -53,7 +54,8 @@ def test_paired_columns_beside_a_free_one():
     assert_solved_on_the_set(jaxipm.models.l1_svm(random.normal(size=(M, N // 2)), labels))
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, slow(jax.jit)], ids=["eager", "jit"])
+@pytest.mark.slow
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_verbose_shows_the_solve_that_would_have_run_without_it(wrap, capsys):
     lp = LP.standard(*(v[0] for v in dense_family(M, N, 1)))
     plain, shown = jaxipm.solve(lp), wrap(lambda lp: jaxipm.solve(lp, verbose=True))(lp)
@@ -73,6 +75,7 @@ def test_history_records_the_steps_on_the_set():
     assert history.objective[plain.stats.steps - 1] == pytest.approx(float(plain.objective))
 
 
+@pytest.mark.slow
 def test_sparse_columns():
     random, m = np.random.default_rng(0), 40
     rows, columns = random.integers(0, m, 3 * N), np.repeat(np.arange(N), 3)
@@ -80,6 +83,7 @@ def test_sparse_columns():
     assert_solved_on_the_set(LP(1 + random.random(N), A, 1.0, None, 0.0, 1.0))
 
 
+@pytest.mark.slow
 def test_rows_of_a_tall_problem():
     random = np.random.default_rng(0)
     X = random.normal(size=(N // 2, M))
@@ -111,6 +115,7 @@ def test_it_is_not_tried_where_it_cannot_pay():
         assert default_working_set(lp, known_pattern(lp.A)) is None
 
 
+@pytest.mark.slow
 def test_a_gram_matrix_in_float32_is_given_up_when_the_rows_are_alike(random, monkeypatch):
     """Rounding then hides what tells the rows apart, and every step would be refined at length."""
     rounds = []
