@@ -77,7 +77,7 @@ def blocking(request, monkeypatch):
 def test_the_structure_holds_every_entry_of_the_factor(seed, monkeypatch):
     monkeypatch.setattr(tree, "_MOST_WITHOUT_PANELS", 0 if seed else np.inf)
     random, m = np.random.default_rng(seed), 120
-    A = scipy.sparse.random_array((m, 40 * seed + 60), density=0.02, rng=random, format="csc")
+    A = scipy.sparse.random_array((m, 40 * seed + 60), density=0.02, random_state=random).tocsc()
     order = random.permutation(m)
     lower = graph.skeleton(A, order)
     found = tree.elimination_tree(lower, np.inf)
