@@ -120,7 +120,7 @@ def test_netlib(data, name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["qual", "klein1"])
 def test_a_conflict_with_rows_to_spare_is_no_success(data, name):
-    """The multipliers of these vertices span so many digits that rounding decides the search."""
+    """Rounding decides whether these searches succeed, but a success must have no spare row."""
     lp = infeasible_file(data, name)
     found, model = jax.device_get(jaxipm.conflict(lp)), highs.Model.of(lp)
     assert highs.is_feasible(model, found.rows, found.bounds) is False
