@@ -27,12 +27,14 @@ from jaxipm._linear.system import LinearSolver
 from jaxipm._operators.matrix_free import MatrixFree
 from jaxipm._pickling import restore
 from jaxipm._problem.lp import LP
-from jaxipm._problem.solution import Solution, Status
+from jaxipm._problem.solution import Basis, Solution, Status
+from jaxipm._simplex.method import Simplex
 
 __version__ = "0.1.0"
 
 __all__ = [
     "LP",
+    "Basis",
     "Cholesky",
     "LPFile",
     "LinearSolver",
@@ -42,6 +44,7 @@ __all__ = [
     "Method",
     "PlainCG",
     "PredictorCorrector",
+    "Simplex",
     "Sketched",
     "Solution",
     "SparseCholesky",

@@ -20,6 +20,8 @@ from jaxipm._ipm.stages import Anchor, results, run
 from jaxipm._operators.convert import as_operator
 from jaxipm._problem.lp import LP, rebuilt
 from jaxipm._problem.solution import Solution
+from jaxipm._simplex.method import Simplex
+from jaxipm._simplex.schedule import solve_by_simplex
 from jaxipm._xla.batching import Bound, chunked
 
 
@@ -89,6 +91,8 @@ def _anchored_jvp(settings: Settings, primals: tuple, tangents: tuple) -> tuple[
 
 
 def _run(settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs) -> Any:
+    if isinstance(settings.method, Simplex):
+        return solve_by_simplex(settings, lp, inputs)
     # Printing is an effect, which the batching rule cannot carry.
     if settings.verbose:
         return _run_with(settings, lp, penalties, inputs)

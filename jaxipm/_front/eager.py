@@ -24,7 +24,9 @@ from jaxipm._ipm.settings import Inputs, Settings
 from jaxipm._operators.convert import to_scipy
 from jaxipm._operators.sparse import Sparse
 from jaxipm._problem.lp import LP, rebuilt
-from jaxipm._problem.solution import Solution
+from jaxipm._problem.solution import Basis, Solution
+from jaxipm._simplex.method import Simplex
+from jaxipm._simplex.schedule import solve_by_simplex
 from jaxipm._xla.cache import bounded_jit
 from jaxipm._xla.versions import QUICK_COMPILE
 
@@ -63,7 +65,10 @@ def padded_shape(lp: LP) -> tuple[int, int] | None:
 def solve_padded(
     settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs, shape: tuple[int, int]
 ) -> Solution:
-    """Add rows of zeros and free variables of no cost, which no step and no test can tell."""
+    """Pad with zero rows and with free variables that cost nothing.
+
+    They change neither the steps nor the termination check.
+    """
     (m, n), (rows, columns) = lp.shape, shape
 
     def pad(v: Any, length: int, value: float = 0.0) -> Any:
@@ -82,13 +87,20 @@ def solve_padded(
         given and tuple(map(pad, given, (columns, rows, columns)))
         for given in (inputs.warm_start, inputs.start)
     )
-    inputs = inputs._replace(warm_start=warm, start=start)
+    basis = inputs.basis
+    if isinstance(basis, Basis):
+        basis = Basis(pad(basis.columns, columns, Basis.AT_ZERO), pad(basis.rows, rows, Basis.BASIC))
+    elif basis is not None:
+        basis = pad(basis[0], columns, np.inf), pad(basis[1], rows)
+    inputs = inputs._replace(warm_start=warm, start=start, basis=basis)
     penalties = penalties._replace(ridge=pad(penalties.ridge, columns))
     full = jax.tree.map(np.asarray, solve_on_host(settings, larger, penalties, inputs))
     proof = dataclasses.replace(
         full.certificate, y=full.certificate.y[:m], ray=full.certificate.ray[:n]
     )
     cut = dataclasses.replace(full, x=full.x[:n], y=full.y[:m], z=full.z[:n], certificate=proof)
+    if full.basis is not None:
+        cut = dataclasses.replace(cut, basis=Basis(full.basis.columns[:n], full.basis.rows[:m]))
     return beside(lp.c, cut)
 
 
@@ -131,6 +143,8 @@ def _programs(quick: bool) -> list[Callable]:
 
 
 def _whole(settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs) -> Solution:
+    if isinstance(settings.method, Simplex):
+        return solve_by_simplex(settings, lp, inputs)
     return stages.run(settings, lp, penalties, inputs)[0]
 
 

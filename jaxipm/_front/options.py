@@ -20,7 +20,8 @@ from jaxipm._ipm.settings import Inputs, Settings
 from jaxipm._linear.sketched import Sketched
 from jaxipm._linear.system import LinearSolver
 from jaxipm._problem.lp import LP
-from jaxipm._problem.solution import Solution
+from jaxipm._problem.solution import Basis, Solution
+from jaxipm._simplex.method import Simplex
 
 
 class Options(NamedTuple):
@@ -56,11 +57,30 @@ class Options(NamedTuple):
             raise ValueError("Pass start or warm_start, not both.")
         key, method = as_key(self.key), _as_method(self.method)
         _require_linear_solver(self.linear_solver, key)
-        steps = method._max_steps if self.max_steps is None else self.max_steps
-        if self.history or not is_traced(steps):
+        steps = self.max_steps
+        if isinstance(method, Simplex):
+            self._refuse_for_simplex()
+        elif steps is None:
+            steps = method._max_steps
+        if steps is not None and (self.history or not is_traced(steps)):
             steps = steps.item() if isinstance(steps, jax.Array) and not is_traced(steps) else steps
             require_count("max_steps", steps, least=0)
         return self._replace(key=key, method=method, max_steps=steps)
+
+    def _refuse_for_simplex(self) -> None:
+        for name in ("smoothing", "ridge", "linear_solver", "start", "vertex", "presolve"):
+            value = getattr(self, name)
+            if bool(value) if name in ("vertex", "presolve") else value is not None:
+                raise ValueError(
+                    f"method=Simplex() does not go with {name}, which belongs to the interior point "
+                    f"method. Leave {name} out, or use method=PredictorCorrector(), the default."
+                )
+
+    def for_shape(self, shape: tuple[int, int]) -> "Options":
+        """These options, with the defaults that depend on the size of the LP."""
+        if self.max_steps is not None:
+            return self
+        return self._replace(max_steps=self.method._default_steps(*shape))
 
     def settings(self, linear_solver: LinearSolver, tight: bool) -> Settings:
         """The options that shape the compiled program."""
@@ -87,13 +107,14 @@ class Options(NamedTuple):
 
     def inputs(self, lp: LP) -> Inputs:
         """The other options that may be traced."""
-        steps = self.max_steps
+        steps, by_simplex = self.for_shape(lp.shape).max_steps, isinstance(self.method, Simplex)
         return Inputs(
-            self.key,
+            None if by_simplex else self.key,
             _as_tolerance(self.tol, lp.c.dtype),
             steps.astype(jnp.int32) if is_traced(steps) else np.int32(min(steps, 2**30)),
-            _as_warm_start(self.warm_start, lp),
+            None if by_simplex else _as_warm_start(self.warm_start, lp),
             as_start(lp, self.start),
+            basis=_as_basis(self.warm_start, lp) if by_simplex else None,
         )
 
 
@@ -117,13 +138,13 @@ def as_key(key: Any) -> Array | None:
     raise ValueError(f"key must be one PRNG key, such as jax.random.key(0), not {key!r}.")
 
 
-def _as_method(method: Any) -> Method:
+def _as_method(method: Any) -> Method | Simplex:
     if method is None:
         return PredictorCorrector()
-    if not isinstance(method, Method):
+    if not isinstance(method, Method | Simplex):
         raise ValueError(
-            f"method must be a jaxipm.Method, such as jaxipm.LongStep(), not {method!r}. "
-            "SciPy's method names do not apply: leave method out."
+            "method must be jaxipm.Simplex(), or a jaxipm.Method such as jaxipm.LongStep(), not "
+            f"{method!r}. Only linprog takes SciPy's method names."
         )
     _require_hashable("method", method)
     return method
@@ -184,6 +205,35 @@ def _as_tolerance(tol: Any, dtype: Any) -> Any:
 def _as_warm_start(earlier: Any, lp: LP) -> tuple[Array, Array] | None:
     if earlier is None:
         return None
+    earlier = _as_result(earlier, lp)
+    return to_device(earlier.x, lp.c.dtype), to_device(earlier.y, lp.c.dtype)
+
+
+def _as_basis(earlier: Any, lp: LP) -> Basis | tuple[Array, Array] | None:
+    """The basis of a warm start, or else its multipliers (z, y) for a minimisation."""
+    if earlier is None:
+        return None
+    if not isinstance(earlier, Basis):
+        earlier = _as_result(earlier, lp)
+        if earlier.basis is None:
+            z, y = (-v if lp.maximize else v for v in (earlier.z, earlier.y))
+            return to_device(z, lp.c.dtype), to_device(y, lp.c.dtype)
+        earlier = earlier.basis
+    return as_basis("warm_start", earlier, lp)
+
+
+def as_basis(name: str, basis: Basis, lp: LP) -> Basis:
+    """`basis` with arrays of the right type, if its shapes are those of `lp`."""
+    columns, rows = (as_numbers(name, v) for v in (basis.columns, basis.rows))
+    if (rows.shape, columns.shape) != tuple((size,) for size in lp.shape):
+        raise ValueError(
+            f"{name} has a basis with rows {rows.shape} and columns {columns.shape}, but A is "
+            f"{lp.shape}."
+        )
+    return Basis(to_device(columns, np.int8), to_device(rows, np.int8))
+
+
+def _as_result(earlier: Any, lp: LP) -> Solution:
     earlier = getattr(earlier, "solution", earlier)
     if not isinstance(earlier, Solution):
         raise ValueError(
@@ -193,4 +243,4 @@ def _as_warm_start(earlier: Any, lp: LP) -> tuple[Array, Array] | None:
         raise ValueError(
             f"warm_start has y {earlier.y.shape} and x {earlier.x.shape}, but A is {lp.shape}."
         )
-    return to_device(earlier.x, lp.c.dtype), to_device(earlier.y, lp.c.dtype)
+    return earlier

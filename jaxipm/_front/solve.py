@@ -30,7 +30,9 @@ from jaxipm._linear.sparse_cholesky import SparseCholesky
 from jaxipm._linear.system import LinearSolver
 from jaxipm._operators.patterns import known_pattern, with_plan, without_pattern
 from jaxipm._problem.lp import LP, rebuilt, require_lp
-from jaxipm._problem.solution import Certificate, Solution
+from jaxipm._problem.solution import Basis, Certificate, Solution
+from jaxipm._simplex.method import Simplex, require_tableau_fits
+from jaxipm._simplex.report import MOST_PRINTED, report_pivots
 from jaxipm._symbolic.pattern import Pattern
 from jaxipm._xla.cache import bounded_jit
 from jaxipm._xla.meshes import with_automatic_sharding
@@ -39,7 +41,7 @@ from jaxipm._xla.meshes import with_automatic_sharding
 def solve(
     lp: LP,
     key: Array | None = None,
-    method: Method | None = None,
+    method: Method | Simplex | None = None,
     linear_solver: LinearSolver | None = None,
     tol: Any = None,
     max_steps: Any = None,
@@ -60,15 +62,17 @@ def solve(
     Args:
         lp: the problem, with m rows and n variables.
         key: a PRNG key. With none, the solve is direct.
-        method: `PredictorCorrector()`, the default, `LongStep()`, or a `Method` of your own.
+        method: `PredictorCorrector()`, the default, `LongStep()`, a `Method` of your own, or
+            `Simplex()`.
         linear_solver: `Cholesky()`, `SparseCholesky()`, `Sketched()`, `PlainCG()`, or a
             `LinearSolver` of your own. The default is the fastest for these shapes and pattern.
         tol: the relative residuals and gap that count as optimal: by default 1e-8 in float64
             and 1e-4 in float32.
-        max_steps: by default 200, and 500 for `LongStep`.
+        max_steps: by default 200, 500 for `LongStep`, and 1000 + 20 (m + n) for `Simplex`.
         smoothing: return the point on the central path where every complementarity product has
             this value. It is smooth in the data. It may be traced and differentiated.
-        warm_start: an earlier result for a problem of the same shape.
+        warm_start: an earlier result for a problem of the same shape. `Simplex` starts from its
+            basis, and also takes a `Basis`.
         history: record every step in `Solution.history`.
         verbose: print a line per step as it happens, under `jit` too.
         start: the exact first iterate `(x, y, z)`, with `x` and `z` strictly inside their limits.
@@ -116,10 +120,13 @@ def solve_with(lp: LP, options: Options, tight: bool = False) -> Solution:
     if options.presolve:
         with allow_transfers():
             return solve_presolved(lp, options, solve_with)
+    options = options.for_shape(lp.shape)
     penalties, inputs = options.penalties(lp), options.inputs(lp)
     is_eager = eager.is_eager(lp, penalties, inputs)
     # A solve is one opaque step. Its masked entries hold NaNs that `debug_nans` must not see.
     with jax.disable_jit(False), allow_transfers():
+        if isinstance(options.method, Simplex):
+            return _by_simplex(lp, options, inputs, is_eager)
         if is_eager and (shape := _padded_shape(lp, options, tight)):
             settings, inputs = options.settings(Cholesky(), tight), inputs._replace(key=None)
             return eager.solve_padded(settings, lp, penalties, inputs, shape)
@@ -140,6 +147,24 @@ def solve_with(lp: LP, options: Options, tight: bool = False) -> Solution:
         if is_eager and eager.suits_the_host(settings, lp):
             return eager.solve_on_host(settings, lp, penalties, inputs)
         return _compiled(settings, lp, penalties, inputs, picked)
+
+
+def _by_simplex(lp: LP, options: Options, inputs: Inputs, is_eager: bool) -> Solution:
+    """Pivots take microseconds, so `verbose` prints them from their history when they are done."""
+    require_tableau_fits(lp.shape)
+    settings = dataclasses.replace(options.settings(Cholesky(), False), verbose=False)
+    if options.verbose and not options.history:
+        known = options._replace(max_steps=None) if is_traced(options.max_steps) else options
+        length = min(known.for_shape(lp.shape).max_steps, MOST_PRINTED)
+        settings = dataclasses.replace(settings, history_length=length)
+    if is_eager and (shape := eager.padded_shape(lp)):
+        solution = eager.solve_padded(settings, lp, Penalties(), inputs, shape)
+    else:
+        plain = rebuilt(lp, A=without_pattern(lp.A))
+        solution = _compiled(settings, plain, Penalties(), inputs, None)
+    if options.verbose:
+        report_pivots(solution.stats.steps, solution.history)
+    return solution if options.history else dataclasses.replace(solution, history=None)
 
 
 def analyse(lp: LP, size_limit: int) -> None:
@@ -190,7 +215,8 @@ def _compiled(
     if isinstance(lp.A, jax.Array):
         columns = PartitionSpec(jax.typeof(lp.A).sharding.spec[1])
     proof = Certificate(small, columns, small)
-    specs = Solution(columns, small, columns, small, small, small, proof, small)
+    basis = Basis(columns, small) if isinstance(settings.method, Simplex) else None
+    specs = Solution(columns, small, columns, small, small, small, proof, small, basis)
     if picked is None:
         return with_automatic_sharding(differentiable_solve, specs, settings, lp, penalties, inputs)
     return with_automatic_sharding(solve_hinted, specs, settings, lp, penalties, inputs, picked)

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxipm._base.records import options
-from jaxipm._ipm.method import Method
 from jaxipm._linear.system import LinearSolver
 
 
@@ -22,7 +21,7 @@ class WorkingSet(NamedTuple):
 class Settings:
     """The options that shape the compiled program."""
 
-    method: Method
+    method: Any  # a `Method`, or `Simplex`
     linear_solver: LinearSolver
     history_length: int | None = None
     verbose: bool = False
@@ -49,3 +48,4 @@ class Inputs(NamedTuple):
     warm_start: tuple[Array, Array] | None  # (x, y)
     start: tuple[Array, Array, Array] | None  # (x, y, z)
     polish: Any = True  # whether this stage of the solve does what `Settings.polish` allows
+    basis: Any = None  # for the simplex method: a `Basis`, or the (z, y) to guess one from

@@ -1,7 +1,10 @@
 """What a solve returns."""
 
+import dataclasses
 import enum
+from typing import Any, ClassVar
 
+import jax
 from jax import Array
 
 from jaxipm._base.records import record
@@ -65,6 +68,35 @@ class Certificate:
 
 
 @record
+class Basis:
+    """Which limits are active at a vertex. The simplex method returns one, and can start from one.
+
+    Each entry is one of four small integers. `Basis.BASIC` is 0, and means that no limit holds the
+    value in place. `Basis.AT_LOWER` is -1 and `Basis.AT_UPPER` is 1. `Basis.AT_ZERO` is 2, for a
+    free variable that the optimum leaves undetermined. Exactly m of the entries are basic.
+
+    Attributes:
+        columns: (n,) the status of each variable.
+        rows: (m,) the status of each row. A row that is not basic binds.
+
+    Example:
+        >>> lp = jaxipm.LP([3, 2], [[1, 1], [1, 3]], None, [4, 9], upper=3, maximize=True)
+        >>> basis = jaxipm.solve(lp, method=jaxipm.Simplex()).basis
+        >>> print(basis.columns, basis.rows == jaxipm.Basis.AT_UPPER)
+        [1 0] [ True False]
+    """
+
+    columns: Array
+    rows: Array
+
+    AT_LOWER: ClassVar[int] = -1
+    BASIC: ClassVar[int] = 0
+    AT_UPPER: ClassVar[int] = 1
+    AT_ZERO: ClassVar[int] = 2
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, eq=False)
 class Solution:
     """The result of `solve`, a pytree. Under `vmap` every field gains the batch axis.
 
@@ -78,6 +110,7 @@ class Solution:
         certificate: `y`, `ray` and `crossed`, the proof of `INFEASIBLE` or `UNBOUNDED`.
         history: with `history=True`, one entry per step and then zeros: `objective`, `mu`,
             `primal_residual`, `dual_residual`, `gap`, `primal_step`, `dual_step`, `inner_steps`.
+        basis: with `method=Simplex()`, the `Basis` at which it ended. Otherwise None.
 
     Example:
         >>> sol = jaxipm.solve(jaxipm.LP.standard(A=[[1, 1]], b=[1], c=[1, 2]))
@@ -93,6 +126,18 @@ class Solution:
     stats: Stats
     certificate: Certificate
     history: StepInfo | None
+    basis: Basis | None = None
+
+    def tree_flatten_with_keys(self) -> tuple[list, tuple]:
+        """Pytree protocol. A basis of None is no child, as the programs that users exported need."""
+        names = [field.name for field in dataclasses.fields(self)]
+        names = names[:-1] if self.basis is None else names
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], ()
+
+    @classmethod
+    def tree_unflatten(cls, _: tuple, children: Any) -> "Solution":
+        """Pytree protocol."""
+        return cls(*children)
 
     @property
     def success(self) -> Array:

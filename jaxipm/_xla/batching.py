@@ -12,7 +12,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,8 +26,6 @@ from jaxipm._xla.indexing import put, take
 from jaxipm._xla.lanes import in_lanes
 from jaxipm._xla.meshes import automatic_axes, mesh_of
 from jaxipm._xla.versions import varying_axes
-
-T = TypeVar("T")
 
 _REGISTER = 4  # floats of 64 bits in a vector register
 
@@ -51,50 +49,69 @@ class Bound:
 
 
 class _Call(NamedTuple):
-    """A function from leaves to leaves, under some vmaps."""
+    """A function of pytrees, under some vmaps. `chunked` explains the fields."""
 
-    function: Callable[..., list[Array]]
-    for_lanes: Callable[..., list[Array]]
-    for_accelerators: Callable[..., list[Array]]
+    function: Callable
+    for_lanes: Callable
+    for_accelerators: Callable
+    tree: Any  # of the arguments
     outputs: tuple[jax.ShapeDtypeStruct, ...]  # for one member
     lanes: int
+    accelerator_lanes: int | None
     if_shared: tuple[int, ...]
+    hoisted: Callable | None
+    scratch: Callable | None
     x64: bool
     levels: tuple[_Level, ...] = ()  # outermost first
 
+    @property
+    def flags(self) -> list[tuple[bool, ...]]:
+        """For each leaf, whether each level maps it."""
+        return list(zip(*(level.mapped for level in self.levels), strict=True))
+
 
 def chunked(
-    function: Callable[..., T],
+    function: Callable[..., Any],
     lanes: int = 1,
-    for_lanes: Callable[..., T] | None = None,
-    for_accelerators: Callable[..., T] | None = None,
+    for_lanes: Callable[..., Any] | None = None,
+    for_accelerators: Callable[..., Any] | None = None,
     if_shared: tuple[int, ...] = (),
-    like: Callable[..., T] | None = None,
-) -> Callable[..., T]:
+    like: Callable[..., Any] | None = None,
+    *,
+    accelerator_lanes: int | None = None,
+    hoisted: Callable[..., Any] | None = None,
+    scratch: Callable[[], Any] | None = None,
+) -> Callable[..., Any]:
     """Give `function` a batching rule that runs up to `lanes` members at a time on a CPU.
 
-    `function` takes pytrees, closes over no tracer, has no effects, and is never differentiated.
-    `for_lanes` is an equivalent for such chunks, in case `function` calls LAPACK: two batched
-    LAPACK calls at once can deadlock XLA's threads. `for_accelerators` is an equivalent for a GPU
-    or TPU, which is traced only if the program is lowered for one. `if_shared` numbers the leaves
-    of the arguments that all members must share, or else they run one at a time.
-
-    `like` is a short function whose results have the same shapes. With it, only the form of
-    `function` that is lowered is ever traced, and a call that a derivative replaces is not.
+    Args:
+        function: it takes pytrees, closes over no tracer, has no effects, and is never
+            differentiated.
+        lanes: the size of a chunk on a CPU.
+        for_lanes: an equivalent for such chunks, in case `function` calls LAPACK. Two batched
+            LAPACK calls at once can deadlock XLA's threads.
+        for_accelerators: an equivalent for a GPU or TPU, traced only if it is lowered for one.
+        if_shared: numbers the leaves of the arguments that all members must share, or else they
+            run one at a time on a CPU.
+        like: a short function whose results have the same shapes. With it, only the form of
+            `function` that is lowered is ever traced, and a call that a derivative replaces is not.
+        accelerator_lanes: the size of a chunk on an accelerator. By default it is the whole batch.
+        hoisted: the work that a batch does once. It gets the arguments, with None for each one
+            that differs between members. `function` gets its result as a further, first argument,
+            or None if there is no batch.
+        scratch: makes the working memory for members that run one at a time. `function` takes it
+            as a further, first argument, and returns it before its result.
     """
 
-    def wrapped(*args: Any) -> T:
+    def wrapped(*args: Any) -> Any:
         leaves, tree = jax.tree.flatten(args)
         leaves = [jnp.asarray(leaf) for leaf in leaves]
-        plain, accelerated = (
-            Bound(_traced_leaves, (f or function, tree)) for f in (None, for_accelerators)
-        )
-        laned = Bound(_of_leaves, (for_lanes or function, tree))
         shapes, out_tree = jax.tree.flatten(
             _traced.eval_shape(like or function, tree, *map(_plain_type, leaves))
         )
-        x64 = jax.enable_x64.value
-        call = _Call(plain, laned, accelerated, tuple(shapes), lanes, if_shared, x64)
+        forms = function, for_lanes or function, for_accelerators or function
+        schedule = lanes, accelerator_lanes, if_shared, hoisted, scratch
+        call = _Call(*forms, tree, tuple(shapes), *schedule, jax.enable_x64.value)
         out = _batch.bind(*leaves, call=call)
         # Inside the user's shard_map, the results differ between devices if any input does.
         varying = tuple({axis for leaf in leaves for axis in varying_axes(leaf)})
@@ -168,22 +185,54 @@ def _expand(*leaves: Array, call: _Call, on_cpu: bool) -> list[Array]:
 
 
 def _on_device(call: _Call, on_cpu: bool, *leaves: Array) -> list[Array]:
-    if on_cpu and call.levels:
-        return _in_chunks(call, *leaves)
-    batched = call.function if on_cpu else call.for_accelerators
+    if call.hoisted is not None:
+        call, leaves = _with_hoisted(call, leaves)
+    if not on_cpu:
+        call = call._replace(function=call.for_accelerators)
+    total, most = math.prod(level.size for level in call.levels), call.accelerator_lanes
+    if call.levels and (on_cpu or (most and isinstance(total, int) and total > most)):
+        return _in_chunks(call, on_cpu, *leaves)
+    batched: Callable = Bound(_traced_leaves, (call.function, call.tree))
+    if call.scratch is not None:
+        batched = functools.partial(_with_own_scratch, call)
     for level in reversed(call.levels):
         batched = jax.vmap(batched, tuple(0 if flag else None for flag in level.mapped))
     return batched(*leaves)
 
 
-def _in_chunks(call: _Call, *leaves: Array) -> list[Array]:
+def _with_hoisted(call: _Call, leaves: Sequence[Array]) -> tuple[_Call, tuple[Array, ...]]:
+    """The call with the result of `hoisted` as a first argument, which all members share."""
+    args, found = jax.tree.unflatten(call.tree, leaves), None
+    if call.levels:
+        differs = jax.tree.unflatten(call.tree, map(any, call.flags))
+        pairs = zip(args, map(jax.tree.leaves, differs), strict=True)
+        found = call.hoisted(*(None if any(flags) else arg for arg, flags in pairs))  # type: ignore[misc]
+    extra = jax.tree.leaves(found)
+    call = call._replace(
+        tree=jax.tree.structure((found, *args)),
+        levels=tuple(v._replace(mapped=(False,) * len(extra) + v.mapped) for v in call.levels),
+        if_shared=tuple(len(extra) + k for k in call.if_shared),
+    )
+    return call, (*extra, *leaves)
+
+
+def _with_own_scratch(call: _Call, *leaves: Array) -> list[Array]:
+    return _with_scratch(call, call.scratch(), leaves)[1]  # type: ignore[misc]
+
+
+def _with_scratch(call: _Call, scratch: Any, leaves: Sequence[Array]) -> tuple[Any, list[Array]]:
+    scratch, result = call.function(scratch, *jax.tree.unflatten(call.tree, leaves))
+    return scratch, jax.tree.leaves(result)
+
+
+def _in_chunks(call: _Call, on_cpu: bool, *leaves: Array) -> list[Array]:
     """Loop over chunks of the flattened batch. A shared leaf is never copied."""
-    shape = tuple(level.size for level in call.levels)
-    total, lanes = math.prod(shape), call.lanes
+    shape, flags = tuple(level.size for level in call.levels), call.flags
+    total, lanes = math.prod(shape), call.lanes if on_cpu else call.accelerator_lanes or 1
     if isinstance(total, int) and total < lanes:
         lanes = math.ceil(total / _REGISTER) * _REGISTER if total > 1 else 1
-    flags = list(zip(*(level.mapped for level in call.levels), strict=True))
-    lanes = 1 if any(any(flags[k]) for k in call.if_shared) else lanes
+    lanes = 1 if on_cpu and any(any(flags[k]) for k in call.if_shared) else lanes
+    plain, differs = Bound(_traced_leaves, (call.function, call.tree)), tuple(map(any, flags))
 
     def member_data(ids: Array) -> list[Array]:
         position = [ids // math.prod(shape[k + 1 :]) % size for k, size in enumerate(shape)]
@@ -195,19 +244,29 @@ def _in_chunks(call: _Call, *leaves: Array) -> list[Array]:
             for leaf, mapped in zip(leaves, flags, strict=True)
         ]
 
-    def run_chunk(index: Array, results: list[Array]) -> list[Array]:
+    def run_chunk(index: Array, carry: tuple[Any, list[Array]]) -> tuple[Any, list[Array]]:
+        scratch, results = carry
         if lanes == 1:
-            first, new = index, [v[None] for v in call.function(*member_data(index))]
+            first, data = index, member_data(index)
+            scratch, new = (
+                _with_scratch(call, scratch, data) if call.scratch else (None, plain(*data))
+            )
+            new = [v[None] for v in new]
         else:
             # The last chunk overlaps the one before it, or else repeats the last member.
             first = lax.min(index * lanes, jnp.int32(room - lanes))
             ids = lax.min(first + jnp.arange(lanes, dtype=jnp.int32), jnp.int32(total - 1))
-            new = _traced_in_lanes(call.for_lanes, tuple(map(any, flags)), *member_data(ids))
-        return [put(old, part, first) for old, part in zip(results, new, strict=True)]
+            if on_cpu:
+                laned = Bound(_of_leaves, (call.for_lanes, call.tree))
+                new = _traced_in_lanes(laned, differs, *member_data(ids))
+            else:
+                new = jax.vmap(plain, tuple(0 if v else None for v in differs))(*member_data(ids))
+        return scratch, [put(old, part, first) for old, part in zip(results, new, strict=True)]
 
     room = jax.core.max_dim(total, lanes)
     empty = [jnp.zeros((room, *out.shape), out.dtype) for out in call.outputs]
-    results = repeat((total + lanes - 1) // lanes, run_chunk, empty)
+    scratch = call.scratch and call.scratch()
+    results = repeat((total + lanes - 1) // lanes, run_chunk, (scratch, empty))[1]
     return [v[:total].reshape(*shape, *v.shape[1:]) for v in results]
 
 

@@ -33,6 +33,12 @@ def item(array: Array, index: Any, axis: int = 0) -> Array:
     )
 
 
+def entry(matrix: Array, row: Any, column: Any) -> Array:
+    """One entry of a matrix, at a traced place."""
+    place = [lax.convert_element_type(v, "int32") for v in (row, column)]
+    return lax.dynamic_slice(matrix, place, (1, 1), allow_negative_indices=False).reshape(())
+
+
 def window(array: Array, first: Any, size: int, axis: int = 0) -> Array:
     """`size` slices of `array` from a traced place on."""
     return lax.dynamic_slice_in_dim(array, first, size, axis, allow_negative_indices=False)

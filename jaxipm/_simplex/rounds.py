@@ -1,0 +1,204 @@
+"""The solve, from top to bottom: pivot, have the proposal checked, and go round again if it fails.
+
+Most solves take one round. Every further round forms the tableau afresh from A, which removes the
+rounding errors of the updates. If a fresh tableau fails the check too, the tolerances are changed.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm._base.numerics import by_precision, epsilon, finite_or_zero, select, smaller
+from jaxipm._ipm import termination
+from jaxipm._ipm.certificates import sharpened
+from jaxipm._ipm.evaluation import Errors
+from jaxipm._ipm.iterate import Iterate
+from jaxipm._ipm.limits import Pair
+from jaxipm._ipm.problem import Problem
+from jaxipm._ipm.recovery import RUNNING
+from jaxipm._ipm.run import values_at
+from jaxipm._ipm.settings import Inputs, Settings
+from jaxipm._ipm.stages import Anchor
+from jaxipm._ipm.termination import ActiveSet, Proofs
+from jaxipm._problem.solution import Basis, Certificate, Solution, Stats, Status, StepInfo
+from jaxipm._simplex import tuning
+from jaxipm._simplex.dictionary import INFEASIBLE, OPTIMAL, PIVOTING, UNBOUNDED, Tolerances
+from jaxipm._simplex.pivots import Proposal, ScaledProblem
+from jaxipm._simplex.start import ScaledMatrix, statuses_of
+from jaxipm._xla.control import any_member, update_if
+from jaxipm._xla.packing import stored, while_loop
+from jaxipm._xla.reductions import largest, reduce_all
+
+
+class Rounds(NamedTuple):
+    """The state of a solve."""
+
+    proposal: Proposal
+    errors: Errors
+    proofs: Proofs
+    status: Array
+    count: Array  # of the rounds so far, which is the same for all members of a batch
+    rejected_points: Array
+    rejected_proofs: Array
+
+
+def begin(settings: Settings, problem: Problem, units: Array, inputs: Inputs) -> Rounds:
+    """The state before the first round."""
+    columns, zeros, zero = problem.columns, jnp.zeros_like(units), jnp.int32(0)
+    if inputs.basis is None:
+        # The rows are basic, and each variable rests at the bound that is nearer to zero.
+        nearer = jnp.where(columns.upper < -columns.lower, Basis.AT_UPPER, jnp.int8(Basis.AT_LOWER))
+        statuses = jnp.pad(nearer, (0, problem.A.shape[0]), constant_values=Basis.BASIC)
+    else:
+        statuses = statuses_of(inputs.basis, units)
+    history = None
+    if (length := settings.history_length) is not None:
+        floats: Any = [jnp.zeros(length + 1, units.dtype)] * 7
+        history = StepInfo(*floats, jnp.zeros(length + 1, jnp.int32))  # type: ignore[call-arg]
+
+    status = jnp.where(problem.crossed, int(Status.INFEASIBLE), jnp.int32(RUNNING))
+    status = jnp.where(problem.valid & (inputs.tol > 0), status, int(Status.INVALID_INPUT))
+    never, no = jnp.full_like(inputs.tol, jnp.inf), jnp.array(False)
+    proofs = Proofs(*_split(problem, zeros), no, no)
+    proposal = Proposal(statuses, zeros, zeros, zero, zero, history)
+    return Rounds(proposal, Errors(never, never, never), proofs, status, zero, zero, zero)
+
+
+def solve(
+    pivot: Callable[..., Proposal],
+    settings: Settings,
+    problem: Problem,
+    matrix: ScaledMatrix,
+    inputs: Inputs,
+) -> Rounds:
+    """Run to the end. `pivot` is `pivots.pivot`, in the form that suits the device."""
+    units, tol = matrix.units, inputs.tol
+    scaled = ScaledProblem(
+        jnp.pad(problem.c, (0, problem.A.shape[0])) * units,
+        jnp.concatenate([problem.columns.lower, problem.rows.lower]) / units,
+        jnp.concatenate([problem.columns.upper, problem.rows.upper]) / units,
+    )
+
+    def one_round(old: Rounds) -> Rounds:
+        is_open = old.status == RUNNING
+        start = old.proposal._replace(outcome=jnp.where(is_open, jnp.int32(PIVOTING), OPTIMAL))
+        first = jnp.minimum(old.count, len(matrix.tableaus.order) - 1)
+        new = pivot(matrix.tableaus, first, scaled, start, _tolerances(problem, units, inputs, old))
+        new = new._replace(answer=finite_or_zero(new.answer))
+
+        # A derivative is taken on the active set, so that set is then verified too.
+        claim = ActiveSet(jnp.array(True), _active(problem, new)) if settings.polish else None
+        unused = problem.inequalities.limit
+        point = Iterate(*_point(problem, units, new), unused, unused)
+        verdict = termination.check_point(problem, point, tol, True, claim)
+        has_proof = (new.outcome == INFEASIBLE) | (new.outcome == UNBOUNDED)
+        proofs = update_if(
+            is_open & has_proof,
+            lambda _: termination.check_certificates(problem, *_candidates(problem, units, new), tol),
+            old.proofs,
+        )
+
+        rejected_points = old.rejected_points + (new.outcome == OPTIMAL).astype(jnp.int32)
+        rejected_proofs = old.rejected_proofs + has_proof.astype(jnp.int32)
+        status = jnp.int32(RUNNING)
+        for code, holds in (
+            (Status.NUMERICAL_TROUBLE, rejected_points + rejected_proofs > tuning.MOST_REJECTIONS),
+            (Status.MAX_STEPS, new.steps >= inputs.max_steps),
+            (Status.OPTIMAL, verdict.optimal),
+            (Status.UNBOUNDED, proofs.is_ray & verdict.feasible),
+            (Status.INFEASIBLE, proofs.is_farkas),
+        ):
+            status = jnp.where(holds, int(code), status)
+        found = Rounds(
+            new, verdict.errors, proofs, status, old.count, rejected_points, rejected_proofs
+        )
+        return select(is_open, found, old)._replace(count=old.count + 1)
+
+    first = begin(settings, problem, units, inputs)
+    return while_loop(lambda now: any_member(now.status == RUNNING), one_round, first)
+
+
+def results(problem: Problem, units: Array, last: Rounds) -> tuple[Solution, Anchor]:
+    """What the user gets, and what the derivative rule gets."""
+    proposal, (x, y) = last.proposal, _point(problem, units, last.proposal)
+    x = finite_or_zero(x)
+    values = values_at(problem, x, y)
+    certificate = Certificate(
+        jnp.where(last.status == int(Status.INFEASIBLE), last.proofs.farkas, 0),
+        jnp.where(last.status == int(Status.UNBOUNDED), last.proofs.ray, 0),
+        problem.crossed,
+    )
+    stats = Stats(proposal.steps, jnp.int32(0), *last.errors)
+    history = proposal.history and _history(proposal.history, proposal.steps, values[3], problem)
+    basis = Basis(*_split(problem, proposal.statuses))
+    return (
+        Solution(*values, last.status, stats, certificate, history, basis),
+        Anchor(x, y, None, _active(problem, proposal), problem.dual_scale),
+    )
+
+
+def _split(problem: Problem, v: Array) -> Pair:
+    n = problem.c.size
+    return v[:n], v[n:]
+
+
+def _active(problem: Problem, proposal: Proposal) -> Pair:
+    """For each variable and row: 1 if its lower limit is active, -1 if its upper is, else 0."""
+    sides = jnp.where(proposal.statuses == Basis.AT_ZERO, 0, -proposal.statuses)
+    return _split(problem, sides.astype(problem.c.dtype))
+
+
+def _point(problem: Problem, units: Array, proposal: Proposal) -> Pair:
+    """x and y in the user's units, with what rounding left beyond a bound or a sign cut off."""
+    (x, y), (column_units, row_units) = _split(problem, proposal.answer), _split(problem, units)
+    y = jnp.where(_active(problem, proposal)[1] * y > 0, y / row_units, 0)
+    return stored((problem.columns.clip(x * column_units), y))
+
+
+def _candidates(problem: Problem, units: Array, proposal: Proposal) -> Pair:
+    """The ray or the Farkas vector in the user's units, without the entries that are noise."""
+    (d, y), (column_units, row_units) = _split(problem, proposal.certificate), _split(problem, units)
+    least = by_precision(d.dtype, *tuning.CERTIFICATE_CUTOFF) * largest(d, y)
+    is_ray = proposal.outcome == UNBOUNDED
+    d = jnp.where(is_ray & (jnp.abs(d) > least) & problem.can_diverge(d), d * column_units, 0)
+    has_limit = jnp.isfinite(problem.rows.limit_for(y))
+    y = jnp.where(~is_ray & (jnp.abs(y) > least) & has_limit, y / row_units, 0)
+    size = largest(d, y)
+    d, y = stored((d / size, y / size))
+    return sharpened(problem, d, y) if d.dtype == jnp.float32 else (d, y)
+
+
+def _tolerances(problem: Problem, units: Array, inputs: Inputs, old: Rounds) -> Tolerances:
+    """The least that the check allows any row or reduced cost, in scaled units, as a guide."""
+    dtype, tol, (column_units, row_units) = units.dtype, inputs.tol, _split(problem, units)
+    allowed = problem.row_floor / row_units, problem.cost_floor * column_units
+    primal, dual = (tol / v for v in reduce_all(dtype, maxima=[[1 / v] for v in allowed]))
+    factor = by_precision(dtype, *tuning.RETRY_FACTOR)
+    # The first rejection is put down to the updates. Later ones call for other tolerances.
+    stricter, laxer = (
+        factor ** jnp.maximum(count - 1, 0).astype(dtype)
+        for count in (old.rejected_points, old.rejected_proofs)
+    )
+    share = by_precision(dtype, *tuning.FEASIBILITY) / stricter
+    rounding = jnp.where(old.rejected_proofs > 0, 16 * epsilon(dtype), jnp.zeros_like(tol))
+    return stored(
+        Tolerances(
+            share * primal,
+            share * dual,
+            laxer * (primal + rounding * problem.primal_scale),
+            laxer * (dual + rounding * problem.dual_scale),
+            by_precision(dtype, *tuning.LEAST_PIVOT) / smaller(laxer, factor**3),
+            inputs.max_steps,
+        )
+    )
+
+
+def _history(log: StepInfo, steps: Array, objective: Array, problem: Problem) -> StepInfo:
+    """The record of the steps, whose objectives are summed back from the final one."""
+    log = StepInfo(*(v[:-1] for v in vars(log).values()))
+    later = jnp.cumsum(log.objective[::-1])[::-1] - log.objective
+    taken = jnp.arange(later.size, dtype=jnp.int32) < steps
+    return dataclasses.replace(log, objective=jnp.where(taken, objective - problem.sense * later, 0))

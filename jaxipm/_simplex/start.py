@@ -1,0 +1,101 @@
+"""The scaled matrix, and the tableaus that the members of a batch start from."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxipm._base.numerics import by_precision, finite_or_zero
+from jaxipm._ipm.scaling import Scaling, equilibrate
+from jaxipm._operators.base import Operator
+from jaxipm._problem.solution import Basis
+from jaxipm._simplex import tuning
+from jaxipm._simplex.search import best
+from jaxipm._simplex.tableau import Explicit
+from jaxipm._xla.indexing import item
+from jaxipm._xla.reductions import inline_reduce
+
+
+class Tableaus(NamedTuple):
+    """A stack of s tableaus. Round k starts from number min(k, s - 1), and the last is A itself."""
+
+    rows: Array  # (s m, n)
+    columns: Array  # (s n, m) the transposes
+    order: Array  # (s, n + m) the nonbasic variables and then the basic ones
+    weights: Array  # (s, n + m) the first pricing weights, in that order
+
+
+class ScaledMatrix(NamedTuple):
+    """All that depends on A alone, and on a start that is shared."""
+
+    scaling: Scaling
+    units: Array  # (n + m,) powers of 2. The method works on v / units.
+    tableaus: Tableaus
+
+    @classmethod
+    def of(cls, A: Operator) -> "ScaledMatrix":
+        """With the basis of the rows as the only start."""
+        (m, n), scaling = A.shape, equilibrate(A)
+        units = _power_of_two(jnp.concatenate([scaling.columns, 1 / scaling.rows]))
+        units = lax.optimization_barrier(units)
+        T = finite_or_zero(A.todense() * units[None, :n] * (1 / units[n:, None]))
+        order = jnp.arange(n + m, dtype=jnp.int32)[None]
+        return cls(scaling, units, Tableaus(T, T.T, order, jnp.ones((1, n + m), T.dtype)))
+
+    def starting_at(self, statuses: Array) -> "ScaledMatrix":
+        """With the tableau of a basis as the first start. See `tableau_of` for the `statuses`."""
+        T, order = tableau_of(self.tableaus.rows, statuses)
+        zero = jnp.zeros((), T.dtype)
+        norms = [inline_reduce(v**2, zero, lax.add) for v in (T, T.T)]
+        own = Tableaus(T, T.T, order[None], 1 + jnp.concatenate(norms)[None])
+        both = jax.tree.map(lambda *v: jnp.concatenate(v), own, self.tableaus)
+        return self._replace(tableaus=both)
+
+
+def statuses_of(start: Basis | tuple[Array, Array], units: Array) -> Array:
+    """The (n + m,) statuses of a basis, or a guess at them from the multipliers (z, y).
+
+    The m smallest multipliers are taken to be basic, and the sign of any other gives its limit.
+    """
+    if isinstance(start, Basis):
+        return jnp.concatenate([start.columns, start.rows])
+    multipliers = jnp.concatenate(start) * units
+    ranks = jnp.argsort(jnp.argsort(jnp.abs(multipliers)))
+    sides = jnp.where(multipliers < 0, Basis.AT_UPPER, jnp.int8(Basis.AT_LOWER))
+    return jnp.where(ranks < start[1].size, Basis.BASIC, sides)
+
+
+def tableau_of(A: Array, statuses: Array) -> tuple[Array, Array]:
+    """The (m, n) tableau of a basis, and its (n + m,) variables, the nonbasic ones first.
+
+    `statuses` are those of a `Basis`, for the columns and then the rows. This is the elimination of
+    `crash`, without any values.
+    """
+    (m, n), least = A.shape, by_precision(A.dtype, *tuning.LEAST_PIVOT)
+    is_basic = statuses == Basis.BASIC
+
+    def next_column(after: Array) -> Array:
+        return best(jnp.zeros(n, A.dtype), is_basic[:n] & (jnp.arange(n, dtype=jnp.int32) < after))
+
+    def step(carry: tuple[Explicit, Array, Array]) -> tuple[Explicit, Array, Array]:
+        tableau, order, q = carry
+        column = tableau.column(q)
+        r = best(jnp.abs(column), ~is_basic[n:] & (order[n:] >= n) & (jnp.abs(column) > least))
+        inverse = jnp.where(r >= 0, 1 / item(column, r), 0)
+        u = jnp.where(jnp.arange(m, dtype=jnp.int32) == r, 1, column)
+        w = jnp.where(jnp.arange(n, dtype=jnp.int32) == q, 1, -tableau.row(r)) * inverse
+        swapped = jnp.where(order == q, n + r, jnp.where(order == n + r, q, order))
+        tableau = tableau.pivoted(r, q, *lax.optimization_barrier((u, w)), r >= 0)
+        return tableau, jnp.where(r >= 0, swapped, order), next_column(q)
+
+    first = Explicit.of(A, A.T), jnp.arange(n + m, dtype=jnp.int32), next_column(jnp.int32(n))
+    tableau, order, _ = lax.while_loop(lambda carry: carry[2] >= 0, step, first)
+    return tableau.matrix, order
+
+
+def _power_of_two(v: Array) -> Array:
+    """The nearest powers of 2, by which scaling does not round. A NaN gives 1."""
+    info, integers = jnp.finfo(v.dtype), jnp.int64 if v.dtype.itemsize == 8 else jnp.int32
+    bits = lax.bitcast_convert_type(jnp.where(v > 0, v * 2**0.5, 1), integers)
+    return lax.bitcast_convert_type(bits >> info.nmant << info.nmant, v.dtype)

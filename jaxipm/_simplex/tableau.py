@@ -1,0 +1,120 @@
+"""The tableau T, which gives the basic variables from the nonbasic ones: v_B = T v_N.
+
+A pivot on the entry p = T[r, q] sets row r and column q to zero, and then adds an outer product:
+
+    T <- T + u w',    u = T[:, q] with u[r] = 1,    w = -T[r, :] / p with w[q] = 1 / p.
+
+`Explicit` carries that out. `ProductForm` only stores u and w, and rebuilds the one row and the one
+column that a pivot needs. Its pivot number k costs at most k (m + n) operations in place of m n.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxipm._xla.indexing import entry, item, put
+
+
+class Explicit(NamedTuple):
+    """T as an array, with its longer side last so that an update is vectorised along it."""
+
+    array: Array  # (m, n), or (n, m) if T is tall
+    tall: None | tuple[()]  # a flag that has no leaves, so that it stays known inside a loop
+
+    @classmethod
+    def of(cls, rows: Array, columns: Array) -> "Explicit":
+        """From the (m, n) tableau and its transpose."""
+        return cls(columns, ()) if rows.shape[0] > rows.shape[1] else cls(rows, None)
+
+    @property
+    def matrix(self) -> Array:
+        """The (m, n) tableau."""
+        return self.array if self.tall is None else self.array.T
+
+    def row(self, r: Array) -> Array:
+        """T[r, :]."""
+        return lax.optimization_barrier(item(self.array, r, int(self.tall is not None)))
+
+    def column(self, q: Array) -> Array:
+        """T[:, q]."""
+        return lax.optimization_barrier(item(self.array, q, int(self.tall is None)))
+
+    def pivoted(self, r: Array, q: Array, u: Array, w: Array, is_pivot: Array) -> "Explicit":
+        """After a pivot on (r, q). Unless `is_pivot`, w is zero and nothing changes."""
+        if self.tall is not None:
+            r, q, u, w = q, r, w, u
+        i, j = (lax.broadcasted_iota(jnp.int32, self.array.shape, axis) for axis in (0, 1))
+        kept = jnp.where(is_pivot & ((i == r) | (j == q)), 0, self.array)
+        return self._replace(array=kept + u[:, None] * w[None, :])
+
+
+class Updates(NamedTuple):
+    """Room for k pivots. The members of a batch use it in turn."""
+
+    columns: Array  # (k, m) the vectors u
+    rows: Array  # (k, n) the vectors w
+    places: Array  # (k, 2) the pairs (r, q)
+
+    @classmethod
+    def empty(cls, k: int, m: int, n: int, dtype: jnp.dtype) -> "Updates":
+        """With no pivot in it."""
+        return cls(jnp.zeros((k, m), dtype), jnp.zeros((k, n), dtype), jnp.zeros((k, 2), jnp.int32))
+
+
+class ProductForm(NamedTuple):
+    """T as a first tableau, which members can share, and the pivots since then."""
+
+    rows: Array  # (s m, n) a stack of s first tableaus
+    columns: Array  # (s n, m) their transposes
+    first: Array  # which of the s is in use
+    updates: Updates
+    pivots: Array
+
+    def row(self, r: Array) -> Array:
+        """T[r, :]."""
+        start = item(self.rows, self.first * self.columns.shape[1] + r)
+        return self._updated(start, r, 0, self.updates.columns, self.updates.rows)
+
+    def column(self, q: Array) -> Array:
+        """T[:, q]."""
+        start = item(self.columns, self.first * self.rows.shape[1] + q)
+        return self._updated(start, q, 1, self.updates.rows, self.updates.columns)
+
+    def pivoted(self, r: Array, q: Array, u: Array, w: Array, is_pivot: Array) -> "ProductForm":
+        """After a pivot on (r, q). Unless `is_pivot`, the next one overwrites it."""
+        parts = zip(self.updates, (u, w, jnp.stack([r, q])), strict=True)
+        updates = Updates(*(put(old, new[None], self.pivots) for old, new in parts))
+        return self._replace(updates=updates, pivots=self.pivots + is_pivot.astype(jnp.int32))
+
+    def _updated(self, line: Array, index: Array, axis: int, factors: Array, lines: Array) -> Array:
+        """The row or column `index` of the first tableau, after all the pivots."""
+        places = self.updates.places
+
+        def update(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            k, line = carry
+            # In a sparse problem most pivots leave this line as it is.
+            k = _next_nonzero(lambda k: entry(factors, k, index), k, self.pivots - 1)
+            cleared = lax.iota(jnp.int32, line.size) == entry(places, k, 1 - axis)
+            cleared |= entry(places, k, axis) == index
+            return k + 1, jnp.where(cleared, 0, line) + entry(factors, k, index) * item(lines, k)
+
+        return lax.while_loop(lambda carry: carry[0] < self.pivots, update, (jnp.int32(0), line))[1]
+
+
+Tableau = Explicit | ProductForm
+
+
+def combination(weights: Array, lines: Array, first: Array | int, start: Array) -> Array:
+    """start + the sum of weights[k] * lines[first + k], in a loop that skips the zero weights."""
+
+    def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        k = _next_nonzero(lambda k: item(weights, k), carry[0], weights.size - 1)
+        return k + 1, carry[1] + item(weights, k) * item(lines, first + k)
+
+    return lax.while_loop(lambda carry: carry[0] < weights.size, add, (jnp.int32(0), start))[1]
+
+
+def _next_nonzero(value, k: Array, last: Array | int) -> Array:
+    """The first index from k on whose `value` is not zero, or else `last`."""
+    return lax.while_loop(lambda k: (k < last) & (value(k) == 0), lambda k: k + 1, k)
