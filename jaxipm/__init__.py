@@ -1,4 +1,4 @@
-"""Linear programming in JAX: an interior point method that composes with jit, vmap and grad."""
+"""Linear programming in JAX: interior point and simplex methods that compose with jit, vmap and grad."""
 
 import importlib
 from typing import Any
@@ -14,6 +14,7 @@ from jaxipm._front.layer import layer
 from jaxipm._front.linprog import linprog
 from jaxipm._front.linprog_result import LinprogResult
 from jaxipm._front.low_rank import solve_low_rank
+from jaxipm._front.simplex import ranging
 from jaxipm._front.solve import solve
 from jaxipm._ipm.long_step import LongStep
 from jaxipm._ipm.method import Method
@@ -56,6 +57,7 @@ __all__ = [
     "linprog",
     "losses",
     "models",
+    "ranging",
     "read",
     "restore",
     "solve",

@@ -33,7 +33,14 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
-    arguments = _parser().parse_args(argv)
+    parser = _parser()
+    arguments = parser.parse_args(argv)
+    if arguments.command == "solve":
+        arguments.method = arguments.method or ("simplex" if arguments.ranging else "ipm")
+        if arguments.ranging and arguments.method == "ipm":
+            parser.error("--ranging needs the basis that --method simplex finds")
+        if arguments.method == "simplex" and (arguments.sketch or arguments.presolve):
+            parser.error("--sketch and --presolve need --method ipm, and do not go with --ranging")
     gc.freeze()  # Walking over all of JAX's modules would slow both tracing and the exit.
     try:
         with jax.enable_x64(True), warnings.catch_warnings(), program_cache(arguments.cache):
@@ -54,7 +61,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         return _fail(f"{error.filename}: {error.strerror}", _BAD_FILE)
     except ValueError as error:
-        return _fail(str(error).replace("size_limit=", "--size-limit "), _BAD_FILE)
+        message = str(error).replace("size_limit=", "--size-limit ")
+        return _fail(message.replace("PredictorCorrector()", "--method ipm"), _BAD_FILE)
     except KeyboardInterrupt:
         return _fail("interrupted", _INTERRUPTED)
 
@@ -89,9 +97,21 @@ def _parser() -> argparse.ArgumentParser:
         "-q", "--quiet", action="store_true", help="print no progress and no step table"
     )
     solve.add_argument(
+        "--method",
+        choices=("ipm", "simplex"),
+        help="the interior point method, which is the default, or the simplex method",
+    )
+    solve.add_argument(
+        "--ranging",
+        action="store_true",
+        help="also give the range of each cost and limit, by the simplex method",
+    )
+    solve.add_argument(
         "--tol", type=_tolerance, default=1e-8, help="relative tolerance (default 1e-8)"
     )
-    solve.add_argument("--max-steps", type=_count, metavar="N", help="step limit (default 200)")
+    solve.add_argument(
+        "--max-steps", type=_count, metavar="N", help="step limit (default 200 for ipm)"
+    )
     solve.add_argument(
         "--presolve",
         action=argparse.BooleanOptionalAction,

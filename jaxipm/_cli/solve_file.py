@@ -15,12 +15,20 @@ import numpy as np
 
 from jaxipm._files.read import LPFile, read
 from jaxipm._front.conflict import conflict
+from jaxipm._front.simplex import ranging
 from jaxipm._front.solve import analyse, solve
 from jaxipm._linear.sketched import Sketched
-from jaxipm._problem.solution import Solution, Status
+from jaxipm._problem.solution import Basis, Solution, Status
+from jaxipm._simplex.method import Simplex
 
 # On a smaller problem, presolve saves less time than it takes to compile the check of its answer.
 PRESOLVED_ROWS = 5000
+_BASIS_NAMES = {
+    Basis.BASIC: "basic",
+    Basis.AT_LOWER: "lower",
+    Basis.AT_UPPER: "upper",
+    Basis.AT_ZERO: "zero",
+}
 
 
 def solve_file(arguments: argparse.Namespace) -> int:
@@ -38,13 +46,15 @@ def solve_file(arguments: argparse.Namespace) -> int:
     began = time.perf_counter()
     lp = model.lp
     announce("analysing {} rows and {} columns".format(*lp.shape))
-    presolve = lp.shape[0] >= PRESOLVED_ROWS if arguments.presolve is None else arguments.presolve
-    if not (arguments.sketch or presolve):
+    by_simplex, presolve = arguments.method == "simplex", arguments.presolve
+    presolve = lp.shape[0] >= PRESOLVED_ROWS and not by_simplex if presolve is None else presolve
+    if not (arguments.sketch or presolve or by_simplex):
         analyse(lp, arguments.size_limit)
     announce("compiling")
     solution = solve(
         lp,
         key=jax.random.key(arguments.seed) if arguments.sketch else None,
+        method=Simplex() if by_simplex else None,
         linear_solver=Sketched() if arguments.sketch else None,
         tol=arguments.tol,
         max_steps=arguments.max_steps,
@@ -58,6 +68,8 @@ def solve_file(arguments: argparse.Namespace) -> int:
     if solution.status == Status.INFEASIBLE:
         announce("searching for the rows that conflict")
         summary["conflict"] = _conflict_by_name(model, solution, arguments)
+    if arguments.ranging and solution.success:
+        summary["ranging"] = _ranging_by_name(model, solution)
     if arguments.output is not None:
         text = json.dumps(summary | _by_name(model, solution), indent=1, ensure_ascii=False)
         arguments.output.write_text(text + "\n", encoding="utf-8")
@@ -88,13 +100,27 @@ def _conflict_by_name(
 
 
 def _as_text(summary: dict[str, Any]) -> str:
-    lines = {name: value for name, value in summary.items() if name != "conflict"}
+    lines = {name: value for name, value in summary.items() if name not in ("conflict", "ranging")}
     if found := summary.get("conflict"):
         lines["conflict"] = "minimal" if found["minimal"] else "perhaps not minimal"
         lines |= {f"  {kind}": ", ".join(found[kind]) or None for kind in ("rows", "bounds")}
-    return "\n".join(
+    text = "\n".join(
         f"{name.replace('_', ' '):16s}{value}" for name, value in lines.items() if value is not None
     )
+    tables = [_as_table(records) for records in summary.get("ranging", {}).values() if records]
+    return "\n\n".join([text, *tables])
+
+
+def _as_table(records: list[dict[str, Any]]) -> str:
+    def cell(field: str, value: Any) -> str:
+        if value is None:
+            return "-inf" if field.endswith("lower") else "inf"
+        return value if isinstance(value, str) else f"{value + 0:.6g}"
+
+    rows = [[field.replace("_", " ") for field in records[0]]]
+    rows += [[cell(*item) for item in record.items()] for record in records]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def _require_writable(output: Path, source: Path) -> None:
@@ -126,13 +152,35 @@ def _summary(model: LPFile, solution: Solution) -> dict[str, Any]:
 
 
 def _by_name(model: LPFile, solution: Solution) -> dict[str, Any]:
-    """Lists of records, not mappings: an LP file may use one row name twice."""
-    variables = {"value": solution.x, "reduced_cost": solution.z}
-    constraints = {"activity": model.lp.A @ solution.x, "marginal": solution.y}
+    variables, constraints = _values(model, solution)
     if solution.status == Status.INFEASIBLE:
         constraints["certificate"] = solution.certificate.y
     if solution.status == Status.UNBOUNDED:
         variables["ray"] = solution.certificate.ray
+    return _records(model, variables, constraints)
+
+
+def _ranging_by_name(model: LPFile, solution: Solution) -> dict[str, Any]:
+    """JSON has no infinity, so an interval that has no end gets None there."""
+    variables, constraints = _values(model, solution)
+    for name, ends in vars(jax.device_get(ranging(model.lp, solution))).items():
+        fields = variables if name.startswith("cost") else constraints
+        fields[name] = [end if math.isfinite(end) else None for end in ends.tolist()]
+    return _records(model, variables, constraints)
+
+
+def _values(model: LPFile, solution: Solution) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The fields of the variables, and those of the constraints."""
+    variables: dict[str, Any] = {"value": solution.x, "reduced_cost": solution.z}
+    constraints = {"activity": model.lp.A @ solution.x, "marginal": solution.y}
+    if solution.basis is not None:
+        variables["basis"] = [_BASIS_NAMES[int(code)] for code in solution.basis.columns]
+        constraints["basis"] = [_BASIS_NAMES[int(code)] for code in solution.basis.rows]
+    return variables, constraints
+
+
+def _records(model: LPFile, variables: dict, constraints: dict) -> dict[str, Any]:
+    """Lists of records, not mappings: an LP file may use one row name twice."""
 
     def records(names: tuple[str, ...], fields: dict[str, Any]) -> list[dict[str, Any]]:
         columns = [np.asarray(values).tolist() for values in fields.values()]

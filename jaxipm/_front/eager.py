@@ -89,19 +89,24 @@ def solve_padded(
     )
     basis = inputs.basis
     if isinstance(basis, Basis):
-        basis = Basis(pad(basis.columns, columns, Basis.AT_ZERO), pad(basis.rows, rows, Basis.BASIC))
+        basis = Basis(
+            pad(basis.columns, columns, Basis.AT_ZERO), pad(basis.rows, rows, Basis.BASIC)
+        )
     elif basis is not None:
         basis = pad(basis[0], columns, np.inf), pad(basis[1], rows)
     inputs = inputs._replace(warm_start=warm, start=start, basis=basis)
     penalties = penalties._replace(ridge=pad(penalties.ridge, columns))
     full = jax.tree.map(np.asarray, solve_on_host(settings, larger, penalties, inputs))
-    proof = dataclasses.replace(
-        full.certificate, y=full.certificate.y[:m], ray=full.certificate.ray[:n]
-    )
-    cut = dataclasses.replace(full, x=full.x[:n], y=full.y[:m], z=full.z[:n], certificate=proof)
-    if full.basis is not None:
-        cut = dataclasses.replace(cut, basis=Basis(full.basis.columns[:n], full.basis.rows[:m]))
-    return beside(lp.c, cut)
+    return beside(lp.c, cut_to(full, lp.shape))
+
+
+def cut_to(full: Solution, shape: tuple[int, int]) -> Solution:
+    """The solution of a padded problem, without the padding."""
+    (m, n), proof, basis = shape, full.certificate, full.basis
+    proof = dataclasses.replace(proof, y=proof.y[:m], ray=proof.ray[:n])
+    basis = basis and Basis(basis.columns[:n], basis.rows[:m])
+    x, y, z = full.x[:n], full.y[:m], full.z[:n]
+    return dataclasses.replace(full, x=x, y=y, z=z, certificate=proof, basis=basis)
 
 
 def entries(A: Any) -> np.ndarray:

@@ -1,19 +1,26 @@
 """`linprog`: the interface of `scipy.optimize.linprog`."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxipm._base.checks import as_numbers, is_traced, seen_anywhere
+from jaxipm._base.checks import as_numbers, is_traced, require_choice, seen_anywhere
 from jaxipm._base.host import allow_transfers, numpy_for, on_host
 from jaxipm._front.linprog_result import LinprogResult, result_of
+from jaxipm._front.options import interior_point_options
 from jaxipm._front.solve import solve
 from jaxipm._operators.convert import Matrix, concatenate, float_type
 from jaxipm._problem.lp import INFINITY, LP, as_constraints, as_cost, as_limit, with_equalities
+from jaxipm._simplex.method import SUITS_SIMPLEX, Simplex
 
 _SCIPY_OPTIONS = {"maxiter": "max_steps", "disp": "verbose", "tol": "tol", "presolve": "presolve"}
+_SCIPY_METHODS = dict.fromkeys(("highs", "highs-ds", "simplex", "revised simplex"), Simplex()) | {
+    "highs-ipm": None,
+    "interior-point": None,
+}
 
 
 def linprog(
@@ -39,7 +46,10 @@ def linprog(
         bounds: one `(lower, upper)` pair for all, n pairs, an (n, 2) array, or a
             `scipy.optimize.Bounds`. None or a known NaN in a pair is no bound, and `bounds=None`
             is `(0, None)`.
-        method: as for `solve`. SciPy's method names are refused.
+        method: as for `solve`, or one of SciPy's names. `"highs-ds"`, `"simplex"` and
+            `"revised simplex"` are `Simplex()`. `"highs-ipm"` and `"interior-point"` are the
+            default method. `"highs"` is `Simplex()` if the matrix has at most 1,000,000 entries,
+            zeros included, and no option needs the other method.
         options: SciPy's `maxiter`, `disp`, `tol` and `presolve`.
         callback, x0, integrality: not supported. The error says what to use instead.
         **solve_options: any option of `solve`.
@@ -53,6 +63,8 @@ def linprog(
     solve_options = _with_scipy_options(options, solve_options)
     with allow_transfers():
         lp, inequalities = _as_lp(c, A_ub, b_ub, A_eq, b_eq, bounds)
+        if isinstance(method, str):
+            method, solve_options = _by_scipy_name(method, lp, solve_options)
         solution = solve(lp, method=method, **solve_options)
         return result_of(lp, solution, inequalities, solve_options.get("smoothing"))
 
@@ -77,6 +89,18 @@ def _as_lp(c: Any, A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, bounds: Any) -> t
         row_upper = numpy_for(b_ub, b_eq).concatenate([b_ub, b_eq])
         lp = LP(c, concatenate([A_ub, A_eq], 0), row_lower, row_upper, lower, upper)
     return lp, b_ub.shape[0]
+
+
+def _by_scipy_name(name: str, lp: LP, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The nearest of our methods, and its options. To SciPy's methods, `presolve` is only a hint."""
+    name, without_presolve = name.lower(), options | {"presolve": False}
+    require_choice("method", name, _SCIPY_METHODS)
+    method = _SCIPY_METHODS[name]
+    if name == "highs" and (
+        math.prod(lp.shape) > SUITS_SIMPLEX or interior_point_options(without_presolve)
+    ):
+        method = None
+    return method, options if method is None else without_presolve
 
 
 def _refuse_unsupported(callback: Any, x0: Any, integrality: Any) -> None:

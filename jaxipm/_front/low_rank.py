@@ -144,5 +144,8 @@ def _expand(
         ray=jnp.where(status == int(Status.UNBOUNDED), reduced.certificate.ray, 0),
     )
     stats = dataclasses.replace(reduced.stats, primal_residual=point.errors.primal)
-    full = dataclasses.replace(reduced, y=y, status=status, stats=stats, certificate=certificate)
+    # A basis of the reduced problem is not one of `lp`.
+    full = dataclasses.replace(
+        reduced, y=y, status=status, stats=stats, certificate=certificate, basis=None
+    )
     return jax.tree.map(lambda v: jnp.where(full.success, v, jax.lax.stop_gradient(v)), full)

@@ -59,22 +59,17 @@ class Options(NamedTuple):
         _require_linear_solver(self.linear_solver, key)
         steps = self.max_steps
         if isinstance(method, Simplex):
-            self._refuse_for_simplex()
+            for name in interior_point_options(self._asdict())[:1]:
+                raise ValueError(
+                    f"method=Simplex() does not go with {name}, which belongs to the interior point "
+                    f"method. Leave {name} out, or use method=PredictorCorrector(), the default."
+                )
         elif steps is None:
             steps = method._max_steps
         if steps is not None and (self.history or not is_traced(steps)):
             steps = steps.item() if isinstance(steps, jax.Array) and not is_traced(steps) else steps
             require_count("max_steps", steps, least=0)
         return self._replace(key=key, method=method, max_steps=steps)
-
-    def _refuse_for_simplex(self) -> None:
-        for name in ("smoothing", "ridge", "linear_solver", "start", "vertex", "presolve"):
-            value = getattr(self, name)
-            if bool(value) if name in ("vertex", "presolve") else value is not None:
-                raise ValueError(
-                    f"method=Simplex() does not go with {name}, which belongs to the interior point "
-                    f"method. Leave {name} out, or use method=PredictorCorrector(), the default."
-                )
 
     def for_shape(self, shape: tuple[int, int]) -> "Options":
         """These options, with the defaults that depend on the size of the LP."""
@@ -116,6 +111,14 @@ class Options(NamedTuple):
             as_start(lp, self.start),
             basis=_as_basis(self.warm_start, lp) if by_simplex else None,
         )
+
+
+def interior_point_options(given: dict[str, Any]) -> list[str]:
+    """The names of those options in `given` that the simplex method does not take."""
+    values = "smoothing", "ridge", "linear_solver", "start"
+    return [name for name in values if given.get(name) is not None] + [
+        name for name in ("vertex", "presolve") if given.get(name)
+    ]
 
 
 def require_flag(name: str, flag: Any) -> None:
@@ -205,7 +208,7 @@ def _as_tolerance(tol: Any, dtype: Any) -> Any:
 def _as_warm_start(earlier: Any, lp: LP) -> tuple[Array, Array] | None:
     if earlier is None:
         return None
-    earlier = _as_result(earlier, lp)
+    earlier = as_result("warm_start", earlier, lp)
     return to_device(earlier.x, lp.c.dtype), to_device(earlier.y, lp.c.dtype)
 
 
@@ -214,33 +217,29 @@ def _as_basis(earlier: Any, lp: LP) -> Basis | tuple[Array, Array] | None:
     if earlier is None:
         return None
     if not isinstance(earlier, Basis):
-        earlier = _as_result(earlier, lp)
+        earlier = as_result("warm_start", earlier, lp)
         if earlier.basis is None:
             z, y = (-v if lp.maximize else v for v in (earlier.z, earlier.y))
             return to_device(z, lp.c.dtype), to_device(y, lp.c.dtype)
         earlier = earlier.basis
-    return as_basis("warm_start", earlier, lp)
-
-
-def as_basis(name: str, basis: Basis, lp: LP) -> Basis:
-    """`basis` with arrays of the right type, if its shapes are those of `lp`."""
-    columns, rows = (as_numbers(name, v) for v in (basis.columns, basis.rows))
+    columns, rows = (as_numbers("warm_start", v) for v in (earlier.columns, earlier.rows))
     if (rows.shape, columns.shape) != tuple((size,) for size in lp.shape):
         raise ValueError(
-            f"{name} has a basis with rows {rows.shape} and columns {columns.shape}, but A is "
+            f"warm_start has a basis with rows {rows.shape} and columns {columns.shape}, but A is "
             f"{lp.shape}."
         )
-    return Basis(to_device(columns, np.int8), to_device(rows, np.int8))
+    return Basis(to_device(columns, np.int32), to_device(rows, np.int32))
 
 
-def _as_result(earlier: Any, lp: LP) -> Solution:
-    earlier = getattr(earlier, "solution", earlier)
-    if not isinstance(earlier, Solution):
+def as_result(name: str, result: Any, lp: LP) -> Solution:
+    """The `Solution` in a result of `solve` or `linprog`, if its shapes are those of `lp`."""
+    result = getattr(result, "solution", result)
+    if not isinstance(result, Solution):
         raise ValueError(
-            f"warm_start must be a result of solve or linprog, not {type(earlier).__name__}."
+            f"{name} must be a result of solve or linprog, not {type(result).__name__}."
         )
-    if (earlier.y.shape, earlier.x.shape) != tuple((size,) for size in lp.shape):
+    if (result.y.shape, result.x.shape) != tuple((size,) for size in lp.shape):
         raise ValueError(
-            f"warm_start has y {earlier.y.shape} and x {earlier.x.shape}, but A is {lp.shape}."
+            f"{name} has y {result.y.shape} and x {result.x.shape}, but A is {lp.shape}."
         )
-    return earlier
+    return result

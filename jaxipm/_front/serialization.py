@@ -30,11 +30,23 @@ from jaxipm._operators.programs import Program, Source
 from jaxipm._operators.signed_pair import SignedPair
 from jaxipm._operators.sparse import Sparse
 from jaxipm._problem.lp import LP, Form
-from jaxipm._problem.solution import Certificate, Solution, Stats, StepInfo
+from jaxipm._problem.solution import Basis, Certificate, Solution, Stats, StepInfo
+from jaxipm._simplex.method import Simplex
+from jaxipm._simplex.ranging import Ranges
 from jaxipm._symbolic.pattern import Pattern
 
-OPTIONS = Cholesky, SparseCholesky, Sketched, PlainCG, PredictorCorrector, LongStep
-RESULTS = Solution, Stats, StepInfo, Certificate, LinprogResult, Constraints, Conflict
+OPTIONS = Cholesky, SparseCholesky, Sketched, PlainCG, PredictorCorrector, LongStep, Simplex
+RESULTS = (
+    Solution,
+    Stats,
+    StepInfo,
+    Certificate,
+    LinprogResult,
+    Constraints,
+    Conflict,
+    Basis,
+    Ranges,
+)
 _PROBLEMS = LP, Dense, Sparse, Seal, SignedPair, MatrixFree, Products, Product
 NAMED_TUPLES = State, Iterate, Residuals, CGInfo
 

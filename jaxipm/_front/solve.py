@@ -20,6 +20,7 @@ from jaxipm._front.choice import (
 from jaxipm._front.hinted import solve_hinted
 from jaxipm._front.options import Options
 from jaxipm._front.presolved import solve_presolved
+from jaxipm._front.simplex import with_a_row
 from jaxipm._ipm.method import Method
 from jaxipm._ipm.predictor_corrector import PredictorCorrector
 from jaxipm._ipm.problem import Penalties
@@ -159,6 +160,9 @@ def _by_simplex(lp: LP, options: Options, inputs: Inputs, is_eager: bool) -> Sol
         settings = dataclasses.replace(settings, history_length=length)
     if is_eager and (shape := eager.padded_shape(lp)):
         solution = eager.solve_padded(settings, lp, Penalties(), inputs, shape)
+    elif not lp.shape[0]:
+        padded = _compiled(settings, with_a_row(lp), Penalties(), inputs._replace(basis=None), None)
+        solution = eager.cut_to(padded, lp.shape)
     else:
         plain = rebuilt(lp, A=without_pattern(lp.A))
         solution = _compiled(settings, plain, Penalties(), inputs, None)

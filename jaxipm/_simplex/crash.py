@@ -28,13 +28,13 @@ def crash(first: Dictionary, least_pivot: Array) -> Dictionary:
         now, q = carry
         column = now.tableau.column(q)
         r = best(jnp.abs(column), now.basic.pending & (jnp.abs(column) > least_pivot))
-        entering = now.nonbasic.at(q)
+        leaving, entering = now.basic.at(r), now.nonbasic.at(q)
         nearer = entering.upper - entering.rest < entering.rest - entering.lower
         bound = resting_value(entering.lower, entering.upper, nearer)
         limit, is_pivot, is_flip = stored(
-            (jnp.where(r >= 0, now.basic.at(r).rest, bound), (q >= 0) & (r >= 0), (q >= 0) & (r < 0))
+            (jnp.where(r >= 0, leaving.rest, bound), (q >= 0) & (r >= 0), (q >= 0) & (r < 0))
         )
         now = now._replace(r=r, q=q, row=now.tableau.row(r), column=column)
-        return with_next(exchange(now, limit, is_pivot, is_flip)[0])
+        return with_next(exchange(now, leaving, entering, limit, is_pivot, is_flip)[0])
 
     return while_loop(lambda carry: any_member(carry[1] >= 0), step, with_next(first))[0]

@@ -43,7 +43,7 @@ class Variables:
 
     def at(self, place: Array) -> "Variables":
         """One of them."""
-        return Variables(item(self.table, place, 1), self.in_place)
+        return Variables(lax.optimization_barrier(item(self.table, place, 1)), self.in_place)
 
     def with_variable(self, place: Array, column: Array) -> "Variables":
         """With the (6,) `column` of another variable at `place`."""
@@ -103,7 +103,12 @@ def resting_value(lower: Array, upper: Array, at_upper: Array) -> Array:
 
 
 def exchange(
-    old: Dictionary, limit: Array, is_pivot: Array, is_flip: Array
+    old: Dictionary,
+    leaving: Variables,
+    entering: Variables,
+    limit: Array,
+    is_pivot: Array,
+    is_flip: Array,
 ) -> tuple[Dictionary, Array]:
     """Move nonbasic variable q, and return the new dictionary and the pivot's (n,) vector w.
 
@@ -111,7 +116,6 @@ def exchange(
     flip it moves to `limit` itself. If neither flag is set, nothing changes.
     """
     r, q, row, column = old.r, old.q, old.row, old.column
-    leaving, entering = old.basic.at(r), old.nonbasic.at(q)
     inverse = jnp.where(is_pivot, 1 / item(row, q), 0)
     step = jnp.where(is_pivot, (limit - item(old.values, r)) * inverse, 0)
     step = jnp.where(is_flip, limit - entering.rest, step)
@@ -119,7 +123,9 @@ def exchange(
         (inverse, step, entering.rest + step, item(old.costs, q), leaving.price)
     )
     is_r, is_q = is_at(r, column) & is_pivot, is_at(q, row) & is_pivot
-    u, w = lax.optimization_barrier((jnp.where(is_r, 1, column), jnp.where(is_q, 1, -row) * inverse))
+    u, w = lax.optimization_barrier(
+        (jnp.where(is_r, 1, column), jnp.where(is_q, 1, -row) * inverse)
+    )
 
     # A variable that has moved is no longer pending, and its price has become part of d.
     field = lax.iota(jnp.int32, 6)

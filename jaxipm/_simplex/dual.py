@@ -64,9 +64,11 @@ def _step(tolerances: Tolerances, old: Phase) -> Phase:
     )
 
     chosen = now._replace(r=r, q=q, row=row, column=now.tableau.column(q), outcome=outcome)
-    new, w = exchange(chosen, limit, is_pivot, is_flip)
+    new, w = exchange(chosen, leaving, entering, limit, is_pivot, is_flip)
     new = new._replace(values=jnp.where(is_at(r, new.values) & is_noise, limit, new.values))
     new = counted(now, new, is_pivot, is_flip)
     shifted = jnp.where(is_at(q, row) & is_pivot, 0, old.shifted) + shifted_cost * w
     weights = updated_weights(old.weights, r, new.column, inverse)
-    return Phase(new, shifted, weights, jnp.where(is_flip, r, leaving_row(new, weights, tolerances)))
+    return Phase(
+        new, shifted, weights, jnp.where(is_flip, r, leaving_row(new, weights, tolerances))
+    )

@@ -3,6 +3,8 @@
 from jaxipm._base.records import options
 
 MOST_CELLS = 10**7
+# Where the library chooses the method for a single LP, it pivots on up to this many cells.
+SUITS_SIMPLEX = 10**6
 
 
 @options

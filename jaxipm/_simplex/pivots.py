@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm._base.numerics import matmul
+from jaxipm._operators.by_lines import combination
 from jaxipm._problem.solution import Basis, StepInfo
 from jaxipm._simplex.crash import crash
 from jaxipm._simplex.dictionary import (
@@ -22,10 +23,8 @@ from jaxipm._simplex.dual import dual_simplex
 from jaxipm._simplex.primal import primal_simplex
 from jaxipm._simplex.search import best
 from jaxipm._simplex.start import Tableaus
-from jaxipm._simplex.tableau import Explicit, ProductForm, Tableau, Updates, combination
-from jaxipm._xla.control import any_member
+from jaxipm._simplex.tableau import Explicit, ProductForm, Tableau, Updates
 from jaxipm._xla.indexing import UNCHECKED, item, take, window
-from jaxipm._xla.packing import while_loop
 
 
 class ScaledProblem(NamedTuple):
@@ -42,6 +41,7 @@ class Proposal(NamedTuple):
     statuses: Array  # as in `Basis`
     answer: Array  # x for the columns, and the multiplier y for the rows
     certificate: Array  # a ray for the columns, and a Farkas vector for the rows
+    violation: Array  # by how much the Farkas vector shows the limits to be missed
     outcome: Array
     steps: Array
     history: StepInfo | None
@@ -67,15 +67,9 @@ def pivot(
     now = _dictionary(alone, updates, tableaus, first, problem, start, tolerances)
     now = crash(now, tolerances.pivot)
     weights, n = item(tableaus.weights, first), now.costs.size
-
-    def both_methods(old: Dictionary) -> Dictionary:
-        feasible = dual_simplex(old, weights[n:], tolerances)
-        new = primal_simplex(feasible, weights[:n], tolerances)
-        # The primal method works on shifted values, so after a step the true ones are priced again.
-        is_optimal = (new.outcome == PIVOTING) & (new.steps == feasible.steps)
-        return new._replace(outcome=jnp.where(is_optimal, OPTIMAL, new.outcome))
-
-    now = while_loop(lambda now: any_member(now.outcome == PIVOTING), both_methods, now)
+    now = dual_simplex(now, weights[n:], tolerances)
+    now = primal_simplex(now, weights[:n], tolerances)
+    now = now._replace(outcome=jnp.where(now.outcome == PIVOTING, OPTIMAL, now.outcome))
     return getattr(now.tableau, "updates", None), _proposal(now)
 
 
@@ -98,21 +92,30 @@ def _dictionary(
     pending = stays_out == (lax.iota(jnp.int32, n + m) >= n)
     # A row that is about to leave keeps its last multiplier as a price, so d = c - A'y at first.
     price = jnp.where(pending & stays_out, answer, 0)
-    on_basic = lax.optimization_barrier(costs[n:] - price[n:])
+    # Only the change from the costs that the batch shares, if any, is multiplied by the tableau.
+    change = costs - item(tableaus.costs, first)
+    on_basic = lax.optimization_barrier(change[n:] - price[n:])
+    d = item(tableaus.reduced_costs, first) + change[:n]
     if alone:
-        d = combination(on_basic, tableaus.rows, first * m, costs[:n])
+        d = combination(on_basic, lambda i: item(tableaus.rows, first * m + i), d)
     else:
-        d = costs[:n] + matmul(on_basic, rows)
+        d += matmul(on_basic, rows)
 
     # If bound flips alone can give all the reduced costs the right signs, the dual method does best.
     at_upper, (low, high) = statuses[:n] == Basis.AT_UPPER, (lower[:n], upper[:n])
     rest = resting_value(lower, upper, statuses == Basis.AT_UPPER)
-    blocked = ((d > tolerances.dual) & (low == -jnp.inf)) | ((d < -tolerances.dual) & (high == jnp.inf))
+    blocked = ((d > tolerances.dual) & (low == -jnp.inf)) | (
+        (d < -tolerances.dual) & (high == jnp.inf)
+    )
     flips = best(jnp.zeros_like(d), blocked | pending[:n]) < 0
     at_upper = jnp.where(flips & (jnp.abs(d) > tolerances.dual), d < 0, at_upper)
-    x = lax.optimization_barrier(jnp.where(pending[:n], answer[:n], resting_value(low, high, at_upper)))
+    x = lax.optimization_barrier(
+        jnp.where(pending[:n], answer[:n], resting_value(low, high, at_upper))
+    )
     if alone:
-        values = combination(x, tableaus.columns, first * n, jnp.zeros(m, x.dtype))
+        values = combination(
+            x, lambda j: item(tableaus.columns, first * n + j), jnp.zeros(m, x.dtype)
+        )
     else:
         values = matmul(x, columns)
 
@@ -127,7 +130,16 @@ def _dictionary(
     basic, nonbasic = side(slice(n, None), rest[n:]), side(slice(n), x)
     unused: Any = zero, zero, jnp.zeros_like(d), jnp.zeros_like(values)
     return Dictionary(
-        tableau, basic, nonbasic, values, d, *unused, start.outcome, start.steps, zero, start.history
+        tableau,
+        basic,
+        nonbasic,
+        values,
+        d,
+        *unused,
+        start.outcome,
+        start.steps,
+        zero,
+        start.history,
     )
 
 
@@ -135,20 +147,21 @@ def _proposal(now: Dictionary) -> Proposal:
     basic, nonbasic, n = now.basic, now.nonbasic, now.costs.size
     at_lower, at_upper = nonbasic.rest == nonbasic.lower, nonbasic.rest == nonbasic.upper
     # Where both bounds are equal, the sign of the reduced cost says which of them binds.
-    statuses = jnp.where(at_lower, Basis.AT_LOWER, jnp.full_like(now.costs, Basis.AT_ZERO))
+    statuses = jnp.where(at_lower, Basis.AT_LOWER, jnp.int32(Basis.AT_ZERO))
     statuses = jnp.where(at_upper & (~at_lower | (now.costs < 0)), Basis.AT_UPPER, statuses)
 
     # Row r says that v_r - T[r, :] v_N = 0, which the bounds rule out if the problem is infeasible.
     # If it is unbounded, v_q can move for ever, and v_B moves along T[:, q].
     infeasible = now.outcome == INFEASIBLE
-    rises = item(now.values, now.r) < now.basic.at(now.r).lower
-    rises = jnp.where(infeasible, rises, item(now.costs, now.q) < 0)
+    own, value = now.basic.at(now.r), item(now.values, now.r)
+    violation = jnp.where(infeasible, jnp.maximum(own.lower - value, value - own.upper), 0)
+    rises = jnp.where(infeasible, value < own.lower, item(now.costs, now.q) < 0)
     sign = lax.optimization_barrier(jnp.where(rises, 1, -jnp.ones((), now.costs.dtype)))
     on_nonbasic = jnp.where(infeasible, -now.row, is_at(now.q, now.row).astype(sign.dtype))
     on_basic = jnp.where(infeasible, is_at(now.r, now.column).astype(sign.dtype), now.column)
 
     found = [
-        (statuses, jnp.full_like(now.values, Basis.BASIC)),
+        (statuses, jnp.full(now.values.size, Basis.BASIC, jnp.int32)),
         (
             jnp.where(nonbasic.index < n, nonbasic.rest, now.costs),
             jnp.where(basic.index < n, now.values, 0),
@@ -160,4 +173,4 @@ def _proposal(now: Dictionary) -> Proposal:
     statuses, answer, certificate = (
         take(v, places) for v in lax.optimization_barrier([jnp.concatenate(v) for v in found])
     )
-    return Proposal(statuses.astype(jnp.int8), answer, certificate, now.outcome, now.steps, now.history)
+    return Proposal(statuses, answer, certificate, violation, now.outcome, now.steps, now.history)

@@ -66,7 +66,7 @@ def _step(tolerances: Tolerances, old: Phase) -> Phase:
     )
 
     chosen = now._replace(r=r, q=q, row=now.tableau.row(r), column=column, outcome=outcome)
-    new, _ = exchange(chosen, limit, is_pivot, is_flip)
+    new, _ = exchange(chosen, leaving, entering, limit, is_pivot, is_flip)
     new = new._replace(costs=jnp.where(is_at(q, new.costs) & is_noise, 0, new.costs))
     new = counted(now, new, is_pivot, is_flip)
     is_r = is_at(r, column) & is_pivot

@@ -15,7 +15,7 @@ def harris(rates: Array, room: Array, tolerance: Array) -> Array:
     never blocks. The first pass finds the longest step that overshoots by at most `tolerance`. Of
     those that block before that, the second pass takes the largest rate, as the most stable pivot.
     """
-    rates, room = lax.optimization_barrier((rates, larger(room, 0)))
+    rates, room = lax.optimization_barrier(rates), larger(room, 0)
     per_step = maximum(rates / (room + tolerance)) * (1 - 4 * epsilon(rates.dtype))
     return best(rates, (rates > 0) & (room * per_step <= rates))
 

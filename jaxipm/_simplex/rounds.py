@@ -5,13 +5,12 @@ rounding errors of the updates. If a fresh tableau fails the check too, the tole
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import by_precision, epsilon, finite_or_zero, select, smaller
+from jaxipm._base.numerics import by_precision, divide, epsilon, finite_or_zero, select, smaller
 from jaxipm._ipm import termination
 from jaxipm._ipm.certificates import sharpened
 from jaxipm._ipm.evaluation import Errors
@@ -26,8 +25,9 @@ from jaxipm._ipm.termination import ActiveSet, Proofs
 from jaxipm._problem.solution import Basis, Certificate, Solution, Stats, Status, StepInfo
 from jaxipm._simplex import tuning
 from jaxipm._simplex.dictionary import INFEASIBLE, OPTIMAL, PIVOTING, UNBOUNDED, Tolerances
-from jaxipm._simplex.pivots import Proposal, ScaledProblem
+from jaxipm._simplex.pivots import Proposal, ScaledProblem, pivot
 from jaxipm._simplex.start import ScaledMatrix, statuses_of
+from jaxipm._simplex.tableau import Updates
 from jaxipm._xla.control import any_member, update_if
 from jaxipm._xla.packing import stored, while_loop
 from jaxipm._xla.reductions import largest, reduce_all
@@ -39,6 +39,7 @@ class Rounds(NamedTuple):
     proposal: Proposal
     errors: Errors
     proofs: Proofs
+    shifts: Array  # (m,) added to both scaled limits of each row
     status: Array
     count: Array  # of the rounds so far, which is the same for all members of a batch
     rejected_points: Array
@@ -50,7 +51,9 @@ def begin(settings: Settings, problem: Problem, units: Array, inputs: Inputs) ->
     columns, zeros, zero = problem.columns, jnp.zeros_like(units), jnp.int32(0)
     if inputs.basis is None:
         # The rows are basic, and each variable rests at the bound that is nearer to zero.
-        nearer = jnp.where(columns.upper < -columns.lower, Basis.AT_UPPER, jnp.int8(Basis.AT_LOWER))
+        nearer = jnp.where(
+            columns.upper < -columns.lower, Basis.AT_UPPER, jnp.int32(Basis.AT_LOWER)
+        )
         statuses = jnp.pad(nearer, (0, problem.A.shape[0]), constant_values=Basis.BASIC)
     else:
         statuses = statuses_of(inputs.basis, units)
@@ -63,43 +66,50 @@ def begin(settings: Settings, problem: Problem, units: Array, inputs: Inputs) ->
     status = jnp.where(problem.valid & (inputs.tol > 0), status, int(Status.INVALID_INPUT))
     never, no = jnp.full_like(inputs.tol, jnp.inf), jnp.array(False)
     proofs = Proofs(*_split(problem, zeros), no, no)
-    proposal = Proposal(statuses, zeros, zeros, zero, zero, history)
-    return Rounds(proposal, Errors(never, never, never), proofs, status, zero, zero, zero)
+    proposal = Proposal(statuses, zeros, zeros, zeros[0], zero, zero, history)
+    return Rounds(
+        proposal, Errors(never, never, never), proofs, proofs.farkas, status, zero, zero, zero
+    )
 
 
 def solve(
-    pivot: Callable[..., Proposal],
     settings: Settings,
+    alone: bool,
+    updates: Updates | None,
     problem: Problem,
     matrix: ScaledMatrix,
     inputs: Inputs,
-) -> Rounds:
-    """Run to the end. `pivot` is `pivots.pivot`, in the form that suits the device."""
+) -> tuple[Updates | None, Rounds]:
+    """Run to the end. `pivots.pivot` explains `alone` and `updates`."""
     units, tol = matrix.units, inputs.tol
-    scaled = ScaledProblem(
-        jnp.pad(problem.c, (0, problem.A.shape[0])) * units,
-        jnp.concatenate([problem.columns.lower, problem.rows.lower]) / units,
-        jnp.concatenate([problem.columns.upper, problem.rows.upper]) / units,
-    )
+    (m, n), columns, rows = problem.A.shape, problem.columns, problem.rows
+    costs = jnp.pad(problem.c, (0, m)) * units
+    lower = jnp.concatenate([columns.lower, rows.lower]) / units
+    upper = jnp.concatenate([columns.upper, rows.upper]) / units
 
-    def one_round(old: Rounds) -> Rounds:
-        is_open = old.status == RUNNING
+    def one_round(carry: tuple[Updates | None, Rounds]) -> tuple[Updates | None, Rounds]:
+        updates, old = carry
+        is_open = alone or old.status == RUNNING
         start = old.proposal._replace(outcome=jnp.where(is_open, jnp.int32(PIVOTING), OPTIMAL))
         first = jnp.minimum(old.count, len(matrix.tableaus.order) - 1)
-        new = pivot(matrix.tableaus, first, scaled, start, _tolerances(problem, units, inputs, old))
+        tolerances = _tolerances(problem, units, inputs, old)
+        shifts = jnp.pad(old.shifts, (n, 0))
+        scaled = ScaledProblem(costs, lower + shifts, upper + shifts)
+        updates, new = pivot(alone, updates, matrix.tableaus, first, scaled, start, tolerances)
         new = new._replace(answer=finite_or_zero(new.answer))
 
         # A derivative is taken on the active set, so that set is then verified too.
         claim = ActiveSet(jnp.array(True), _active(problem, new)) if settings.polish else None
         unused = problem.inequalities.limit
         point = Iterate(*_point(problem, units, new), unused, unused)
-        verdict = termination.check_point(problem, point, tol, True, claim)
+        verdict = termination.check_point(problem, point, tol, old.rejected_points > 1, claim)
         has_proof = (new.outcome == INFEASIBLE) | (new.outcome == UNBOUNDED)
-        proofs = update_if(
-            is_open & has_proof,
-            lambda _: termination.check_certificates(problem, *_candidates(problem, units, new), tol),
-            old.proofs,
-        )
+
+        def examine(_: tuple[Proofs, Array]) -> tuple[Proofs, Array]:
+            proofs = termination.check_certificates(problem, *_candidates(problem, units, new), tol)
+            return proofs, old.shifts + _reconciling_shifts(problem, units, new, tol)
+
+        proofs, shifts = update_if(is_open & has_proof, examine, (old.proofs, old.shifts))
 
         rejected_points = old.rejected_points + (new.outcome == OPTIMAL).astype(jnp.int32)
         rejected_proofs = old.rejected_proofs + has_proof.astype(jnp.int32)
@@ -113,12 +123,12 @@ def solve(
         ):
             status = jnp.where(holds, int(code), status)
         found = Rounds(
-            new, verdict.errors, proofs, status, old.count, rejected_points, rejected_proofs
+            new, verdict.errors, proofs, shifts, status, old.count, rejected_points, rejected_proofs
         )
-        return select(is_open, found, old)._replace(count=old.count + 1)
+        return updates, select(is_open, found, old)._replace(count=old.count + 1)
 
-    first = begin(settings, problem, units, inputs)
-    return while_loop(lambda now: any_member(now.status == RUNNING), one_round, first)
+    first = updates, begin(settings, problem, units, inputs)
+    return while_loop(lambda now: any_member(now[1].status == RUNNING), one_round, first)
 
 
 def results(problem: Problem, units: Array, last: Rounds) -> tuple[Solution, Anchor]:
@@ -160,7 +170,10 @@ def _point(problem: Problem, units: Array, proposal: Proposal) -> Pair:
 
 def _candidates(problem: Problem, units: Array, proposal: Proposal) -> Pair:
     """The ray or the Farkas vector in the user's units, without the entries that are noise."""
-    (d, y), (column_units, row_units) = _split(problem, proposal.certificate), _split(problem, units)
+    (d, y), (column_units, row_units) = (
+        _split(problem, proposal.certificate),
+        _split(problem, units),
+    )
     least = by_precision(d.dtype, *tuning.CERTIFICATE_CUTOFF) * largest(d, y)
     is_ray = proposal.outcome == UNBOUNDED
     d = jnp.where(is_ray & (jnp.abs(d) > least) & problem.can_diverge(d), d * column_units, 0)
@@ -169,6 +182,19 @@ def _candidates(problem: Problem, units: Array, proposal: Proposal) -> Pair:
     size = largest(d, y)
     d, y = stored((d / size, y / size))
     return sharpened(problem, d, y) if d.dtype == jnp.float32 else (d, y)
+
+
+def _reconciling_shifts(problem: Problem, units: Array, proposal: Proposal, tol: Array) -> Array:
+    """The (m,) scaled shifts that end a contradiction of rows, if it is within their tolerances.
+
+    Such a contradiction proves nothing. Each of its rows gives way by the same share of its limit.
+    """
+    y = _split(problem, proposal.certificate)[1]
+    y = jnp.where(jnp.abs(y) > by_precision(y.dtype, *tuning.LEAST_PIVOT), y, 0)
+    limits = jnp.abs(finite_or_zero(problem.rows.limit_for(y)))
+    sizes = (problem.row_floor + limits) / _split(problem, units)[1]
+    share = divide(proposal.violation, reduce_all(y.dtype, sums=[[jnp.abs(y) * sizes]])[0])
+    return jnp.where(share <= tol, -share * jnp.sign(y) * sizes, 0)
 
 
 def _tolerances(problem: Problem, units: Array, inputs: Inputs, old: Rounds) -> Tolerances:
@@ -183,14 +209,14 @@ def _tolerances(problem: Problem, units: Array, inputs: Inputs, old: Rounds) -> 
         for count in (old.rejected_points, old.rejected_proofs)
     )
     share = by_precision(dtype, *tuning.FEASIBILITY) / stricter
-    rounding = jnp.where(old.rejected_proofs > 0, 16 * epsilon(dtype), jnp.zeros_like(tol))
+    rounding = jnp.where(old.rejected_proofs > 1, epsilon(dtype), jnp.zeros_like(tol))
     return stored(
         Tolerances(
             share * primal,
             share * dual,
-            laxer * (primal + rounding * problem.primal_scale),
-            laxer * (dual + rounding * problem.dual_scale),
-            by_precision(dtype, *tuning.LEAST_PIVOT) / smaller(laxer, factor**3),
+            tuning.NOISE * primal + laxer * (rounding * problem.primal_scale),
+            tuning.NOISE * dual + laxer * (rounding * problem.dual_scale),
+            by_precision(dtype, *tuning.LEAST_PIVOT) / smaller(laxer, factor**2),
             inputs.max_steps,
         )
     )
@@ -201,4 +227,6 @@ def _history(log: StepInfo, steps: Array, objective: Array, problem: Problem) ->
     log = StepInfo(*(v[:-1] for v in vars(log).values()))
     later = jnp.cumsum(log.objective[::-1])[::-1] - log.objective
     taken = jnp.arange(later.size, dtype=jnp.int32) < steps
-    return dataclasses.replace(log, objective=jnp.where(taken, objective - problem.sense * later, 0))
+    return dataclasses.replace(
+        log, objective=jnp.where(taken, objective - problem.sense * later, 0)
+    )

@@ -1,103 +1,108 @@
 """How a batch pivots.
 
-Where XLA makes one CPU kernel of a loop, the members of a chunk pivot alone, one after another, and
-each pays only for its own pivots. Elsewhere a chunk pivots together, with a tableau for each member.
-In both cases a chunk is checked together, and what the whole batch shares is formed once.
+Where XLA makes one CPU kernel of a loop, the members run alone, one after another, and each pays
+only for its own pivots. Elsewhere a chunk pivots together, with a tableau for each member. In both
+cases, what the whole batch shares is formed once.
 """
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.scaling import Scaling
 from jaxipm._ipm.settings import Inputs, Settings
 from jaxipm._operators.base import Operator
+from jaxipm._operators.by_lines import ByLines
 from jaxipm._operators.convert import as_operator
 from jaxipm._operators.dense import Dense
 from jaxipm._operators.sparse import Sparse
 from jaxipm._problem.lp import LP, rebuilt
 from jaxipm._simplex import rounds, tuning
-from jaxipm._simplex.pivots import Proposal, ScaledProblem, pivot
-from jaxipm._simplex.start import ScaledMatrix, Tableaus, statuses_of
+from jaxipm._simplex.start import ScaledMatrix, statuses_of
 from jaxipm._simplex.tableau import Updates
 from jaxipm._xla.batching import Bound, chunked
 from jaxipm._xla.versions import fuses_loops
 
-_LANES = 40
-# Members with a larger matrix of their own are not worth a chunk's memory on a CPU.
-_MOST_OWN_CELLS = 2**16
 # Up to this shorter side, updating the whole tableau is faster than the product form.
 _MOST_EXPLICIT = 20
 # The entries of all the tableaus that pivot together, on a CPU and on an accelerator.
 _CPU_CELLS, _ACCELERATOR_CELLS = 2**16, 2**28
+_MOST_LANES = 56
+# A product by indices takes about as long for each entry as one by lines does for this many.
+_INDEXED = 32
+
+Shared = tuple[Operator, ScaledMatrix]
 
 
 def solve_by_simplex(settings: Settings, lp: LP, inputs: Inputs) -> Any:
     """The `Solution`. If it is differentiated, its `Anchor` and the `Scaling` come with it."""
-    A, cells, alone = as_operator(lp.A).prepared(), lp.shape[0] * lp.shape[1], fuses_loops()
-    return chunked(
-        Bound(_solve, (settings, alone, True)),
-        _LANES if alone else min(max(_CPU_CELLS // max(cells, 1), 1), _LANES),
-        for_accelerators=Bound(_solve, (settings, False, False)),
-        if_shared=tuple(range(len(jax.tree.leaves(A)))) if cells > _MOST_OWN_CELLS else (),
+    (m, n), alone = lp.shape, fuses_loops()
+    # Setting up a basis takes up to min(m, n) pivots, and one place is for a step that is no pivot.
+    room = Bound(Updates.empty, (min(m, n) + tuning.UPDATES + 1, m, n, lp.c.dtype))
+    together = Bound(_solve_together, (settings,))
+    run = chunked(
+        Bound(_solve, (settings, True)) if alone else together,
+        1 if alone else min(max(_CPU_CELLS // max(m * n, 1), 1), _MOST_LANES),
+        for_accelerators=together,
         like=Bound(_like_solve, (settings,)),
-        accelerator_lanes=_ACCELERATOR_CELLS // max(cells, 1),
-        hoisted=_shared_matrix,
-    )(A, inputs.basis, rebuilt(lp, A=None), inputs._replace(basis=None))
+        accelerator_lanes=_ACCELERATOR_CELLS // max(m * n, 1),
+        hoisted=_shared,
+        scratch=(room if min(m, n) > _MOST_EXPLICIT else _no_updates) if alone else None,
+    )
+    c = -lp.c if lp.maximize else lp.c
+    return run(as_operator(lp.A), inputs.basis, c, rebuilt(lp, A=None), inputs._replace(basis=None))
 
 
-def _shared_matrix(A: Operator | None, basis: Any, *_: Any) -> ScaledMatrix | None:
+def _shared(A: Operator | None, basis: Any, c: Array | None, *_: Any) -> Shared | None:
+    """What the members have in common. An argument that differs between them is None."""
     if A is None:
         return None
-    matrix = ScaledMatrix.of(A)
-    return matrix if basis is None else matrix.starting_at(statuses_of(basis, matrix.units))
+    matrix = ScaledMatrix.of(Dense(A.todense()))
+    if basis is not None:
+        matrix = matrix.starting_at(statuses_of(basis, matrix.units), c)
+    return ByLines.of(A), matrix
 
 
 def _solve(
     settings: Settings,
     alone: bool,
-    on_cpu: bool,
-    matrix: ScaledMatrix | None,
+    updates: Updates | None,
+    shared: Shared | None,
     A: Operator,
     basis: Any,
+    _: Array,
     lp: LP,
     inputs: Inputs,
-) -> Any:
-    # On an accelerator, sparse products would add in an order that varies from run to run.
-    A = A if on_cpu and isinstance(A, Sparse) else Dense(A.todense())
-    matrix = ScaledMatrix.of(A) if matrix is None else matrix
+) -> tuple[Updates | None, Any]:
+    (m, n), lines = A.shape, shared[0] if shared else ByLines.of(A)
+    if not alone:
+        # On an accelerator, sparse products would add in an order that varies from run to run.
+        A = Dense(lines.todense())
+    elif not (isinstance(A, Sparse) and _INDEXED * A.values.size < min(m, n) * (m + n)):
+        A = lines
+    matrix = shared[1] if shared else ScaledMatrix.of(A)
     problem = Problem.of(rebuilt(lp, A=A), matrix.scaling)
-    by = _pivot_alone if alone else _pivot_together
-    last = rounds.solve(by, settings, problem, matrix, inputs._replace(basis=basis))
+    inputs = inputs._replace(basis=basis)
+    updates, last = rounds.solve(settings, alone, updates, problem, matrix, inputs)
     solution, anchor = rounds.results(problem, matrix.units, last)
-    return (solution, anchor, matrix.scaling) if settings.differentiated else solution
+    return updates, (solution, anchor, matrix.scaling) if settings.differentiated else solution
 
 
-def _like_solve(settings: Settings, A: Operator, basis: Any, lp: LP, inputs: Inputs) -> Any:
-    """A result with the shapes of `_solve`'s."""
-    scaling = Scaling(*(jnp.ones(size, A.dtype) for size in A.shape))
-    problem, units = Problem.of(rebuilt(lp, A=A), scaling), jnp.ones(sum(A.shape), A.dtype)
-    solution, anchor = rounds.results(problem, units, rounds.begin(settings, problem, units, inputs))
-    return (solution, anchor, scaling) if settings.differentiated else solution
-
-
-def _pivot_together(*arguments: Any) -> Proposal:
-    return pivot(False, None, *arguments)[1]
-
-
-def _pivot_alone(tableaus: Tableaus, *arguments: Any) -> Proposal:
-    n, m = tableaus.rows.shape[1], tableaus.columns.shape[1]
-    # Setting up a basis takes up to min(m, n) pivots, and the last place is for steps that are none.
-    room = Bound(Updates.empty, (min(m, n) + tuning.UPDATES + 1, m, n, tableaus.rows.dtype))
-    scratch = _no_updates if min(m, n) <= _MOST_EXPLICIT else room
-    return chunked(Bound(pivot, (True,)), like=_like_pivot, scratch=scratch)(tableaus, *arguments)
+def _solve_together(settings: Settings, *arguments: Any) -> Any:
+    return _solve(settings, False, None, *arguments)[1]
 
 
 def _no_updates() -> None:
     return None
 
 
-def _like_pivot(_: Tableaus, first: Any, problem: ScaledProblem, start: Proposal, *rest: Any) -> Any:
-    return start
+def _like_solve(settings: Settings, A: Operator, _: Any, c: Array, lp: LP, inputs: Inputs) -> Any:
+    """A result with the shapes of `_solve`'s."""
+    scaling = Scaling(*(jnp.ones(size, c.dtype) for size in A.shape))
+    problem, units = Problem.of(rebuilt(lp, A=A), scaling), jnp.ones(sum(A.shape), c.dtype)
+    solution, anchor = rounds.results(
+        problem, units, rounds.begin(settings, problem, units, inputs)
+    )
+    return (solution, anchor, scaling) if settings.differentiated else solution

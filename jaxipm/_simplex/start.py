@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm._base.numerics import by_precision, finite_or_zero
+from jaxipm._base.numerics import by_precision, finite_or_zero, matmul
 from jaxipm._ipm.scaling import Scaling, equilibrate
 from jaxipm._operators.base import Operator
 from jaxipm._problem.solution import Basis
 from jaxipm._simplex import tuning
 from jaxipm._simplex.search import best
 from jaxipm._simplex.tableau import Explicit
-from jaxipm._xla.indexing import item
+from jaxipm._xla.indexing import item, take, transposed
 from jaxipm._xla.reductions import inline_reduce
 
 
@@ -24,6 +24,8 @@ class Tableaus(NamedTuple):
     columns: Array  # (s n, m) the transposes
     order: Array  # (s, n + m) the nonbasic variables and then the basic ones
     weights: Array  # (s, n + m) the first pricing weights, in that order
+    costs: Array  # (s, n + m) the costs that the batch shares, in that order, or else zeros
+    reduced_costs: Array  # (s, n) those of `costs`
 
 
 class ScaledMatrix(NamedTuple):
@@ -41,14 +43,20 @@ class ScaledMatrix(NamedTuple):
         units = lax.optimization_barrier(units)
         T = finite_or_zero(A.todense() * units[None, :n] * (1 / units[n:, None]))
         order = jnp.arange(n + m, dtype=jnp.int32)[None]
-        return cls(scaling, units, Tableaus(T, T.T, order, jnp.ones((1, n + m), T.dtype)))
+        ones = jnp.ones((1, n + m), T.dtype)
+        return cls(
+            scaling, units, Tableaus(T, transposed(T), order, ones, 0 * ones, 0 * ones[:, :n])
+        )
 
-    def starting_at(self, statuses: Array) -> "ScaledMatrix":
-        """With the tableau of a basis as the first start. See `tableau_of` for the `statuses`."""
+    def starting_at(self, statuses: Array, c: Array | None) -> "ScaledMatrix":
+        """With the tableau of a basis as the first start. `c` is the (n,) cost, if it is shared."""
         T, order = tableau_of(self.tableaus.rows, statuses)
         zero = jnp.zeros((), T.dtype)
         norms = [inline_reduce(v**2, zero, lax.add) for v in (T, T.T)]
-        own = Tableaus(T, T.T, order[None], 1 + jnp.concatenate(norms)[None])
+        (m, n), costs = T.shape, jnp.zeros_like(self.units)
+        costs = costs if c is None else take(finite_or_zero(jnp.pad(c, (0, m)) * self.units), order)
+        vectors = order, 1 + jnp.concatenate(norms), costs, costs[:n] + matmul(costs[n:], T)
+        own = Tableaus(T, T.T, *(v[None] for v in vectors))
         both = jax.tree.map(lambda *v: jnp.concatenate(v), own, self.tableaus)
         return self._replace(tableaus=both)
 
@@ -62,7 +70,7 @@ def statuses_of(start: Basis | tuple[Array, Array], units: Array) -> Array:
         return jnp.concatenate([start.columns, start.rows])
     multipliers = jnp.concatenate(start) * units
     ranks = jnp.argsort(jnp.argsort(jnp.abs(multipliers)))
-    sides = jnp.where(multipliers < 0, Basis.AT_UPPER, jnp.int8(Basis.AT_LOWER))
+    sides = jnp.where(multipliers < 0, Basis.AT_UPPER, jnp.int32(Basis.AT_LOWER))
     return jnp.where(ranks < start[1].size, Basis.BASIC, sides)
 
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxipm._operators.by_lines import next_nonzero
 from jaxipm._xla.indexing import entry, item, put
 
 
@@ -54,12 +55,14 @@ class Updates(NamedTuple):
 
     columns: Array  # (k, m) the vectors u
     rows: Array  # (k, n) the vectors w
-    places: Array  # (k, 2) the pairs (r, q)
+    row_places: Array  # (k,) the rows r
+    column_places: Array  # (k,) the columns q
 
     @classmethod
     def empty(cls, k: int, m: int, n: int, dtype: jnp.dtype) -> "Updates":
         """With no pivot in it."""
-        return cls(jnp.zeros((k, m), dtype), jnp.zeros((k, n), dtype), jnp.zeros((k, 2), jnp.int32))
+        places = jnp.zeros(k, jnp.int32)
+        return cls(jnp.zeros((k, m), dtype), jnp.zeros((k, n), dtype), places, places)
 
 
 class ProductForm(NamedTuple):
@@ -83,38 +86,23 @@ class ProductForm(NamedTuple):
 
     def pivoted(self, r: Array, q: Array, u: Array, w: Array, is_pivot: Array) -> "ProductForm":
         """After a pivot on (r, q). Unless `is_pivot`, the next one overwrites it."""
-        parts = zip(self.updates, (u, w, jnp.stack([r, q])), strict=True)
+        parts = zip(self.updates, (u, w, r, q), strict=True)
         updates = Updates(*(put(old, new[None], self.pivots) for old, new in parts))
         return self._replace(updates=updates, pivots=self.pivots + is_pivot.astype(jnp.int32))
 
     def _updated(self, line: Array, index: Array, axis: int, factors: Array, lines: Array) -> Array:
         """The row or column `index` of the first tableau, after all the pivots."""
-        places = self.updates.places
+        places = self.updates[2:]
 
         def update(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             k, line = carry
             # In a sparse problem most pivots leave this line as it is.
-            k = _next_nonzero(lambda k: entry(factors, k, index), k, self.pivots - 1)
-            cleared = lax.iota(jnp.int32, line.size) == entry(places, k, 1 - axis)
-            cleared |= entry(places, k, axis) == index
+            k = next_nonzero(lambda k: entry(factors, k, index), k, self.pivots - 1)
+            cleared = lax.iota(jnp.int32, line.size) == item(places[1 - axis], k)
+            cleared |= item(places[axis], k) == index
             return k + 1, jnp.where(cleared, 0, line) + entry(factors, k, index) * item(lines, k)
 
         return lax.while_loop(lambda carry: carry[0] < self.pivots, update, (jnp.int32(0), line))[1]
 
 
 Tableau = Explicit | ProductForm
-
-
-def combination(weights: Array, lines: Array, first: Array | int, start: Array) -> Array:
-    """start + the sum of weights[k] * lines[first + k], in a loop that skips the zero weights."""
-
-    def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        k = _next_nonzero(lambda k: item(weights, k), carry[0], weights.size - 1)
-        return k + 1, carry[1] + item(weights, k) * item(lines, first + k)
-
-    return lax.while_loop(lambda carry: carry[0] < weights.size, add, (jnp.int32(0), start))[1]
-
-
-def _next_nonzero(value, k: Array, last: Array | int) -> Array:
-    """The first index from k on whose `value` is not zero, or else `last`."""
-    return lax.while_loop(lambda k: (k < last) & (value(k) == 0), lambda k: k + 1, k)

@@ -19,11 +19,13 @@ MOST_WEIGHT = 1e12
 
 # A value or a reduced cost may be infeasible by this share of what the termination check allows.
 FEASIBILITY = (0.03, 0.01)
+# If no pivot can mend it, an infeasibility of up to this share is taken for rounding error.
+NOISE = 0.2
 # The size of the perturbation that prevents cycling, relative to that tolerance.
 PERTURBATION = (1.0, 10.0)
 # Each time that the check rejects a proposal, the tolerances change by this factor.
 RETRY_FACTOR = (4.0, 10.0)
 # The solve ends in NUMERICAL_TROUBLE after this many rejections.
-MOST_REJECTIONS = 6
+MOST_REJECTIONS = 8
 # Entries below this share of the largest are left out of a certificate.
 CERTIFICATE_CUTOFF = (1e-6, 1e-13)

@@ -99,8 +99,8 @@ def chunked(
         hoisted: the work that a batch does once. It gets the arguments, with None for each one
             that differs between members. `function` gets its result as a further, first argument,
             or None if there is no batch.
-        scratch: makes the working memory for members that run one at a time. `function` takes it
-            as a further, first argument, and returns it before its result.
+        scratch: makes the working memory of members that run one at a time on a CPU. `function`
+            takes it before all other arguments, and returns it before its result.
     """
 
     def wrapped(*args: Any) -> Any:
@@ -188,7 +188,7 @@ def _on_device(call: _Call, on_cpu: bool, *leaves: Array) -> list[Array]:
     if call.hoisted is not None:
         call, leaves = _with_hoisted(call, leaves)
     if not on_cpu:
-        call = call._replace(function=call.for_accelerators)
+        call = call._replace(function=call.for_accelerators, scratch=None)
     total, most = math.prod(level.size for level in call.levels), call.accelerator_lanes
     if call.levels and (on_cpu or (most and isinstance(total, int) and total > most)):
         return _in_chunks(call, on_cpu, *leaves)

@@ -49,6 +49,12 @@ def put(array: Any, part: Array, first: Any) -> Array:
     return lax.dynamic_update_slice_in_dim(array, part, first, 0, allow_negative_indices=False)
 
 
+def transposed(matrix: Array) -> Array:
+    """`matrix.T` by a gather. Inside one CPU kernel, XLA's own transpose is five times slower."""
+    i, j = (lax.broadcasted_iota("uint32", matrix.shape[::-1], axis) for axis in (1, 0))
+    return take(matrix.ravel(), i * matrix.shape[1] + j)
+
+
 def _is_unsigned(indices: Any) -> bool:
     """`array.at` would convert such indices to a signed type, at the cost of a kernel."""
     return getattr(indices, "dtype", None) == "uint32" and indices.size > 0

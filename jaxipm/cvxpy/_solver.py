@@ -16,6 +16,7 @@ from jaxipm._front.solve import solve
 from jaxipm._problem import solution as ours
 from jaxipm._problem.lp import LP
 from jaxipm._problem.solution import Status
+from jaxipm._simplex.method import Simplex
 from jaxipm.cvxpy._bounds import Bounds
 from jaxipm.cvxpy._quadratic import as_squares
 
@@ -116,7 +117,8 @@ class JAXIPM(ConicSolver):
         cache = {} if solver_cache is None else solver_cache
         has_start = options.get("start") is not None or options.get("warm_start") is not None
         if not (has_start or options.get("presolve")):
-            options["warm_start"] = _start(cache.get(self.name()) if warm_start else None, A.shape)
+            last = cache.get(self.name()) if warm_start else None
+            options["warm_start"] = _start(last, A.shape, options.get("method"))
         began = time.perf_counter()
         with jax.enable_x64(True):
             row_lower = np.where(is_equality, b, -np.inf)
@@ -152,9 +154,13 @@ class JAXIPM(ConicSolver):
         )
 
 
-def _start(last: Any, shape: tuple[int, int]) -> ours.Solution:
-    """The last solution if it is of use. NaNs start cold, in the same compiled program."""
+def _start(last: Any, shape: tuple[int, int], method: Any) -> ours.Solution | ours.Basis:
+    """The last solution if it is of use, and else a cold start for the same compiled program."""
     if last is not None and last.success and (last.y.size, last.x.size) == shape:
         return last
+    if isinstance(method, Simplex):
+        statuses: Any = np.full(shape[1], ours.Basis.AT_LOWER), np.full(shape[0], ours.Basis.BASIC)
+        return ours.Basis(*statuses)
+    # The interior point method begins at its usual point if the warm start holds NaNs.
     unused: Any = None
     return ours.Solution(np.full(shape[1], np.nan), np.full(shape[0], np.nan), *[unused] * 6)  # type: ignore[arg-type]
