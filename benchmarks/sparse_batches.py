@@ -13,6 +13,7 @@ import scipy.sparse
 import jaxipm
 from benchmarks.batch_peers import moreau_on_models, mpax_on_models
 from benchmarks.families import FAMILIES, FURTHER, MODELS
+from benchmarks.fields import FIELDS
 from benchmarks.harness import (
     break_even,
     compiled_time,
@@ -35,16 +36,13 @@ MOREAU_COUNT, MPAX_COUNT = 128, 8
 @functools.cache
 def models_of(name: str) -> list[highs.Model]:
     """The members as the peers take them."""
-    family = (FAMILIES | MODELS | FURTHER)[name](COUNT)
+    family = (FAMILIES | MODELS | FURTHER | FIELDS)[name](COUNT)
     lps = jax.device_get(jax.jit(jax.vmap(family.build))(*family.data))
     shared = highs.Model.of(family.member(0))
-    limits = (
-        np.broadcast_to(own if given is None else given, (COUNT, own.size))
-        for own, given in ((shared.row_lower, lps.row_lower), (shared.row_upper, lps.row_upper))
-    )
+    given = {name: getattr(lps, name) for name in ("c", "row_lower", "row_upper", "lower", "upper")}
     return [
-        shared._replace(c=c, row_lower=lower, row_upper=upper)
-        for c, lower, upper in zip(lps.c, *limits, strict=True)
+        shared._replace(**{name: v[k] for name, v in given.items() if v is not None})
+        for k in range(COUNT)
     ]
 
 

@@ -1,4 +1,4 @@
-"""Linear programming in JAX: interior point and simplex methods that compose with jit, vmap and grad."""
+"""Linear programming in JAX: two methods that compose with jit, vmap and grad."""
 
 import importlib
 from typing import Any

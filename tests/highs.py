@@ -135,10 +135,13 @@ def hot_loop(models: list[Model]) -> tuple[np.ndarray, float]:
     """
     first, (m, n) = models[0], models[0].A.shape
     rows, columns = np.arange(m, dtype=np.int32), np.arange(n, dtype=np.int32)
-    new_costs, new_limits = (
-        not np.array_equal(getattr(first, name), getattr(models[1], name))
-        for name in ("c", "row_lower")
-    )
+
+    def varies(*names: str) -> bool:
+        pairs = ((getattr(first, name), getattr(v, name)) for name in names for v in models)
+        return not all(np.array_equal(*pair) for pair in pairs)
+
+    new_costs, new_limits = varies("c"), varies("row_lower", "row_upper")
+    new_bounds = varies("lower", "upper")
 
     def run_all(strategy: int, models: list[Model]) -> tuple[np.ndarray, float]:
         highs, objectives = create("simplex", "off"), []
@@ -150,6 +153,8 @@ def hot_loop(models: list[Model]) -> tuple[np.ndarray, float]:
                 highs.changeColsCost(n, columns, model.c)
             if new_limits:
                 highs.changeRowsBounds(m, rows, model.row_lower, model.row_upper)
+            if new_bounds:
+                highs.changeColsBounds(n, columns, model.lower, model.upper)
             highs.run()
             optimal = highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
             objectives.append(highs.getObjectiveValue() if optimal else np.nan)

@@ -7,8 +7,12 @@ z = u_lower - u_upper, the multipliers prove infeasibility if
 
 At a vertex of this set, normalised, the limits with u > 0 admit no point, and all but any one of
 them do (Gleeson and Ryan, "Identifying minimally infeasible subsystems of inequalities", 1990).
+
+The simplex method ends at such a vertex, since its proof is one row of a tableau. A problem that is
+too large for it takes a second interior point solve, over the multipliers.
 """
 
+import math
 from typing import Any
 
 import jax
@@ -18,11 +22,13 @@ from jax import Array
 
 from jaxipm._base.checks import is_traced
 from jaxipm._base.host import allow_transfers, numpy_for, to_device
+from jaxipm._base.numerics import by_precision
 from jaxipm._base.records import record
 from jaxipm._front.choice import DEFAULT_SIZE_LIMIT
 from jaxipm._front.options import Options
 from jaxipm._front.solve import solve_with
 from jaxipm._ipm.certificates import sharpened
+from jaxipm._ipm.predictor_corrector import PredictorCorrector
 from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.scaling import equilibrate
 from jaxipm._ipm.termination import check_certificates, needed_bounds
@@ -32,10 +38,14 @@ from jaxipm._operators.patterns import without_pattern
 from jaxipm._operators.sparse import Sparse
 from jaxipm._problem.lp import INFINITY, LP, rebuilt, require_lp, with_equalities
 from jaxipm._problem.solution import Solution, Status
+from jaxipm._simplex.method import SUITS_SIMPLEX, Simplex
 from jaxipm._xla.cache import bounded_jit
+from jaxipm._xla.reductions import largest
 
 # A multiplier of a bound costs this share of one of a row, so that a conflict has few rows.
 _BOUND_WEIGHT = 0.1
+# In a row of a tableau, entries below this share of the largest may be rounding errors.
+_NOISE = (1e-4, 1e-10)
 
 
 @record
@@ -64,7 +74,8 @@ def conflict(
 
     Args:
         lp: a problem with m rows and n variables. Its objective plays no part.
-        tol, max_steps, size_limit: as for `solve`, which this calls twice.
+        tol, max_steps, size_limit: as for `solve`. A small problem is solved by the simplex
+            method, and then each of the `max_steps` stands for 5 + (m + n) / 10 pivots.
 
     Returns:
         A pytree with the boolean masks `rows` (m,) and `bounds` (n,), and the flag `success`.
@@ -81,15 +92,19 @@ def conflict(
     with allow_transfers():
         lp = jax.tree.map(lambda v: jax.lax.stop_gradient(v) if is_traced(v) else v, lp)
         lp = rebuilt(lp, c=to_device(np.zeros(lp.shape[1]), lp.c.dtype))
+        plain, tol = rebuilt(lp, A=without_pattern(lp.A)), options.inputs(lp).tol
+        if math.prod(lp.shape) <= SUITS_SIMPLEX:
+            per_step = Simplex()._default_steps(*lp.shape) / PredictorCorrector._max_steps
+            steps = numpy_for(options.max_steps).minimum(per_step * options.max_steps, 2**30)
+            options = options._replace(method=Simplex(), max_steps=steps.astype(np.int32))
+            return _as_masks(plain, solve_with(lp, options), None, tol)
         first = solve_with(lp, options)
         needed = (first.status == int(Status.INFEASIBLE)) & ~first.certificate.crossed
         vertex = None
         if _sides(lp) and (is_traced(needed) or needed):
             steps = jnp.where(needed, jnp.asarray(options.max_steps, jnp.int32), 0)
             vertex = solve_with(_certificates(lp), options._replace(vertex=True, max_steps=steps))
-        return _as_masks(
-            rebuilt(lp, A=without_pattern(lp.A)), first, vertex, options.inputs(lp).tol
-        )
+        return _as_masks(plain, first, vertex, tol)
 
 
 def _sides(lp: LP) -> list[tuple[bool, int, Array]]:
@@ -142,6 +157,12 @@ def _as_masks(lp: LP, first: Solution, vertex: Solution | None, tol: Array) -> C
     problem = Problem.of(lp)
     m, y = lp.shape[0], first.certificate.y
     masks, success = jnp.concatenate([y != 0, needed_bounds(problem, y)]), first.success
+    if first.basis is not None:
+        sizes = jnp.abs(y) * problem.rows.unit
+        y = jnp.where(sizes > by_precision(y.dtype, *_NOISE) * largest(sizes), y, 0)
+        proved, support = _checked_support(lp, y, jnp.ones(lp.shape[1], bool), tol)
+        masks = jnp.where(proved, support, masks)
+        success |= first.status == int(Status.INFEASIBLE)
     if vertex is not None:
         y, bounded = _multipliers(lp, vertex.x)
         # A proof that needs more bounds than the vertex has may have rows to spare. It is still a

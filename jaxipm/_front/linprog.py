@@ -92,7 +92,7 @@ def _as_lp(c: Any, A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, bounds: Any) -> t
 
 
 def _by_scipy_name(name: str, lp: LP, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """The nearest of our methods, and its options. To SciPy's methods, `presolve` is only a hint."""
+    """The nearest of our methods, and its options. `Simplex` ignores `presolve` here."""
     name, without_presolve = name.lower(), options | {"presolve": False}
     require_choice("method", name, _SCIPY_METHODS)
     method = _SCIPY_METHODS[name]

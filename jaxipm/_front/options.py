@@ -61,8 +61,8 @@ class Options(NamedTuple):
         if isinstance(method, Simplex):
             for name in interior_point_options(self._asdict())[:1]:
                 raise ValueError(
-                    f"method=Simplex() does not go with {name}, which belongs to the interior point "
-                    f"method. Leave {name} out, or use method=PredictorCorrector(), the default."
+                    f"method=Simplex() does not go with {name}, which belongs to the interior "
+                    f"point method. Leave {name} out, or use the default, PredictorCorrector()."
                 )
         elif steps is None:
             steps = method._max_steps

@@ -24,7 +24,8 @@ def ranging(lp: LP, solution: Any) -> Ranges:
 
     While one cost moves within its interval, `x` stays the same. While one limit moves within its
     interval, the shadow prices `y` stay the same. Both limits of an equality move together. For a
-    row that does not bind, the interval is that of its nearer limit. It works under `jit` and `vmap`.
+    row that does not bind, the interval is that of its nearer limit. It works under `jit` and
+    `vmap`.
 
     Args:
         lp: the problem, with m rows and n variables.

@@ -129,7 +129,7 @@ class Solution:
     basis: Basis | None = None
 
     def tree_flatten_with_keys(self) -> tuple[list, tuple]:
-        """Pytree protocol. A basis of None is no child, as the programs that users exported need."""
+        """Pytree protocol. A basis of None is no child, as older exported programs need."""
         names = [field.name for field in dataclasses.fields(self)]
         names = names[:-1] if self.basis is None else names
         return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], ()

@@ -1,7 +1,7 @@
 """A basis with its point and its reduced costs, and the exchange that leads to the next one.
 
-The variables are v = (x, A x), so a row's limits are the bounds of one more variable. A basis splits
-them into m basic and n nonbasic ones, and the problem then reads
+The variables are v = (x, A x), so a row's limits are the bounds of one more variable. A basis
+splits them into m basic and n nonbasic ones, and the problem then reads
 
     minimise d'v_N    subject to    v_B = T v_N,    lower <= v <= upper.
 

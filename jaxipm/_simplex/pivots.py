@@ -101,7 +101,7 @@ def _dictionary(
     else:
         d += matmul(on_basic, rows)
 
-    # If bound flips alone can give all the reduced costs the right signs, the dual method does best.
+    # If bound flips alone can give all reduced costs the right signs, the dual method does best.
     at_upper, (low, high) = statuses[:n] == Basis.AT_UPPER, (lower[:n], upper[:n])
     rest = resting_value(lower, upper, statuses == Basis.AT_UPPER)
     blocked = ((d > tolerances.dual) & (low == -jnp.inf)) | (

@@ -85,7 +85,8 @@ def ranges_of(lp: LP, solution: Solution) -> Ranges:
 def _longest_moves(rates: Array, fall: Array, rise: Array) -> tuple[Array, Array]:
     """How far each of l parameters can go down, and how far up, before something runs out of room.
 
-    Parameter j changes quantity i at `rates[i, j]`. The (k,) quantities have room to `fall` and `rise`.
+    Parameter j changes quantity i at `rates[i, j]`. The quantities have (k,) room to `fall`
+    and to `rise`.
     """
 
     def longest(if_positive: Array, if_negative: Array) -> Array:

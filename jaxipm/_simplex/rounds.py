@@ -83,6 +83,7 @@ def solve(
     """Run to the end. `pivots.pivot` explains `alone` and `updates`."""
     units, tol = matrix.units, inputs.tol
     (m, n), columns, rows = problem.A.shape, problem.columns, problem.rows
+    is_row = jnp.arange(n + m, dtype=jnp.int32) >= n
     costs = jnp.pad(problem.c, (0, m)) * units
     lower = jnp.concatenate([columns.lower, rows.lower]) / units
     upper = jnp.concatenate([columns.upper, rows.upper]) / units
@@ -93,10 +94,19 @@ def solve(
         start = old.proposal._replace(outcome=jnp.where(is_open, jnp.int32(PIVOTING), OPTIMAL))
         first = jnp.minimum(old.count, len(matrix.tableaus.order) - 1)
         tolerances = _tolerances(problem, units, inputs, old)
+        # A Farkas vector is the multipliers of its basis, for a cost on its one basic variable. So
+        # after one is rejected, a round with that cost and with no steps refines it.
+        refines, farkas = old.proposal.outcome == INFEASIBLE, old.proposal.certificate
+        own = jnp.where(start.statuses == Basis.BASIC, farkas, 0)
+        start = start._replace(answer=jnp.where(refines & is_row, farkas, start.answer))
+        tolerances = tolerances._replace(max_steps=jnp.where(refines, 0, tolerances.max_steps))
         shifts = jnp.pad(old.shifts, (n, 0))
-        scaled = ScaledProblem(costs, lower + shifts, upper + shifts)
+        scaled = ScaledProblem(jnp.where(refines, -own, costs), lower + shifts, upper + shifts)
         updates, new = pivot(alone, updates, matrix.tableaus, first, scaled, start, tolerances)
-        new = new._replace(answer=finite_or_zero(new.answer))
+        new = new._replace(
+            answer=jnp.where(refines & is_row, 0, finite_or_zero(new.answer)),
+            certificate=jnp.where(refines, jnp.where(is_row, new.answer + own, 0), new.certificate),
+        )
 
         # A derivative is taken on the active set, so that set is then verified too.
         claim = ActiveSet(jnp.array(True), _active(problem, new)) if settings.polish else None
@@ -109,7 +119,9 @@ def solve(
             proofs = termination.check_certificates(problem, *_candidates(problem, units, new), tol)
             return proofs, old.shifts + _reconciling_shifts(problem, units, new, tol)
 
-        proofs, shifts = update_if(is_open & has_proof, examine, (old.proofs, old.shifts))
+        proofs, shifts = update_if(
+            is_open & (has_proof | refines), examine, (old.proofs, old.shifts)
+        )
 
         rejected_points = old.rejected_points + (new.outcome == OPTIMAL).astype(jnp.int32)
         rejected_proofs = old.rejected_proofs + has_proof.astype(jnp.int32)

@@ -21,7 +21,7 @@ class Explicit(NamedTuple):
     """T as an array, with its longer side last so that an update is vectorised along it."""
 
     array: Array  # (m, n), or (n, m) if T is tall
-    tall: None | tuple[()]  # a flag that has no leaves, so that it stays known inside a loop
+    tall: tuple[()] | None  # a flag that has no leaves, so that it stays known inside a loop
 
     @classmethod
     def of(cls, rows: Array, columns: Array) -> "Explicit":
