@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import topologies
 
+import jaxipm
 from benchmarks.families import FAMILIES, FURTHER, MODELS
 from benchmarks.harness import header, row, setup
 from tests import highs
@@ -129,11 +130,31 @@ def cells(function: Callable, family: Family) -> tuple[int, int, float]:
     return *step, program.memory_analysis().temp_size_in_bytes / 1e9
 
 
+def pivot_cells(family: Family) -> tuple[int, int, float]:
+    """The same for the simplex method. Its pivots are the loops that hold no other loop."""
+    m, n = family.member(0).shape
+
+    def batch(columns: Any, rows: Any, *data: Any) -> Any:
+        start = jaxipm.Basis(columns, rows)
+        return family.solver(method=jaxipm.Simplex(), warm_start=start)(*data)
+
+    program = compiled_for_h100(batch, np.zeros(n), np.zeros(m), *family.data)
+    pivot = max(trip for trip in open_loops(program.as_text()) if trip.waits == 1)
+    return *pivot, program.memory_analysis().temp_size_in_bytes / 1e9
+
+
 if __name__ == "__main__":
-    setup(__doc__)
+    parts = setup(__doc__, ["steps", "pivots"])
     jax.config.update("jax_enable_x64", False)
-    header("family", "kernels per step", "waits", "GB", "qpax: kernels", "waits", "GB")
-    for name, make in (FAMILIES | MODELS | FURTHER).items():
-        family = make(COUNT)
-        family = family._replace(data=tuple(np.float32(v) for v in family.data))
-        row(name, *cells(family.solver(), family), *cells(jax.vmap(by_qpax(family)), family))
+    for part in parts:
+        peer = ("qpax: kernels", "waits", "GB") if part == "steps" else ()
+        header("family", f"kernels per {part[:-1]}", "waits", "GB", *peer)
+        for name, make in (FAMILIES | MODELS | FURTHER).items():
+            family = make(COUNT)
+            family = family._replace(data=tuple(np.float32(v) for v in family.data))
+            if part == "pivots":
+                row(name, *pivot_cells(family))
+            else:
+                row(
+                    name, *cells(family.solver(), family), *cells(jax.vmap(by_qpax(family)), family)
+                )

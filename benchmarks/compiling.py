@@ -16,7 +16,14 @@ from benchmarks.harness import header, in_new_process, row, setup, times
 from tests.families import grid_path
 from tests.problems import dense_family
 
-PROGRAMS = ("qpax", "dense batch", "grid paths", "smoothed layer with gradient", "wide l1-SVM")
+PROGRAMS = (
+    "qpax",
+    "dense batch",
+    "grid paths",
+    "smoothed layer with gradient",
+    "wide l1-SVM",
+    "dense batch by the simplex method",
+)
 
 
 def program(name: str) -> tuple[Any, tuple]:
@@ -26,8 +33,9 @@ def program(name: str) -> tuple[Any, tuple]:
         import qpax  # noqa: F401
 
         return jax.vmap(qpax_one), dense
-    if name == "dense batch":
-        return jax.vmap(lambda *data: jaxipm.solve(jaxipm.LP.standard(*data))), dense
+    if name.startswith("dense batch"):
+        method = jaxipm.Simplex() if "simplex" in name else None
+        return jax.vmap(lambda *data: jaxipm.solve(jaxipm.LP.standard(*data), method=method)), dense
     if name == "grid paths":
         return jax.vmap(lambda c: jaxipm.solve(grid.build(c))), grid.data
     if name == "wide l1-SVM":

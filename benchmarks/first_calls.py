@@ -20,12 +20,12 @@ def one_lp(m: int, n: int) -> list[np.ndarray]:
     return [part[0] for part in dense_family(m, n, 1)]
 
 
-def ours() -> tuple[float, float]:
+def ours(method: str) -> tuple[float, float]:
     """The first call, and 30 more of other shapes."""
 
     def solve(m: int, n: int) -> None:
         A, b, c = one_lp(m, n)
-        if not jaxipm.linprog(c, A_eq=A, b_eq=b).success:
+        if not jaxipm.linprog(c, A_eq=A, b_eq=b, method=method).success:
             raise SystemExit("jaxipm failed.")
 
     jax.devices()
@@ -45,10 +45,14 @@ def by_qpax() -> float:
 
 def library() -> None:
     """`linprog` at 16 x 48."""
-    header("first linprog", "qpax", "ours / qpax", "30 further shapes")
-    runs = [(*in_new_process(ours, limit=99), in_new_process(by_qpax, limit=99)) for _ in range(3)]
-    first, further, theirs = map(float, np.median(runs, axis=0))
-    row(first, theirs, times(first / theirs), further)
+    header("method", "first linprog", "qpax", "ours / qpax", "30 further shapes")
+    for method in ("interior-point", "simplex"):
+        runs = [
+            (*in_new_process(ours, method, limit=99), in_new_process(by_qpax, limit=99))
+            for _ in range(3)
+        ]
+        first, further, theirs = map(float, np.median(runs, axis=0))
+        row(method, first, theirs, times(first / theirs), further)
 
 
 def command_line() -> None:

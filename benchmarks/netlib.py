@@ -1,6 +1,8 @@
 """The public LP files, with default options in float64."""
 
 import collections
+import functools
+import math
 import warnings
 
 import jax
@@ -8,6 +10,7 @@ import numpy as np
 
 import jaxipm
 from benchmarks.harness import compiled_time, header, row, setup
+from jaxipm._simplex.method import MOST_CELLS
 from tests import highs
 from tests.problems import data_folder, references
 
@@ -23,7 +26,7 @@ def proves_infeasible(model: highs.Model, y: np.ndarray) -> bool:
     return bool(value > 0 and np.abs(prices[~finite]).max(initial=0) <= 1e-7 * value)
 
 
-def run(folder: str) -> None:
+def run(folder: str, method: jaxipm.Simplex | None = None) -> None:
     """One table, and its totals."""
     header(
         "problem",
@@ -41,7 +44,10 @@ def run(folder: str) -> None:
             continue
         with warnings.catch_warnings(action="ignore"):
             lp = jaxipm.read(data_folder() / file).lp
-        solution, seconds, *_ = compiled_time(jaxipm.solve, lp, repeats=1)
+        if method and math.prod(lp.shape) > MOST_CELLS:
+            continue
+        solve = functools.partial(jaxipm.solve, method=method)
+        solution, seconds, *_ = compiled_time(solve, lp, repeats=1)
         jax.clear_caches()
         model, status, verdict = highs.Model.of(lp), jaxipm.Status(int(solution.status)), ""
         right = status.name == expected["status"].upper()
@@ -81,6 +87,13 @@ def conflicts() -> None:
             row(name, lp.shape[0], found.success, found.rows.sum(), found.bounds.sum(), right)
 
 
+def simplex() -> None:
+    """Both Netlib sets by the simplex method, as far as they are within its limit."""
+    for folder in ("netlib", "netlib-infeasible"):
+        run(folder, jaxipm.Simplex())
+
+
 if __name__ == "__main__":
-    for chosen in setup(__doc__, ["netlib", "netlib-infeasible", "wide-sparse", "conflicts"]):
-        conflicts() if chosen == "conflicts" else run(chosen)
+    OTHERS = {"conflicts": conflicts, "simplex": simplex}
+    for chosen in setup(__doc__, ["netlib", "netlib-infeasible", "wide-sparse", *OTHERS]):
+        OTHERS.get(chosen, functools.partial(run, chosen))()

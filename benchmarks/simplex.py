@@ -44,7 +44,7 @@ def from_the_mean(family: Family) -> tuple[Callable, Callable]:
 
         return jax.vmap(one)(*data)
 
-    return jax.jit(mean), jax.jit(batch)
+    return mean, jax.jit(batch)
 
 
 def require_right(name: str, result: tuple, expected: np.ndarray) -> None:
@@ -56,7 +56,7 @@ def require_right(name: str, result: tuple, expected: np.ndarray) -> None:
 
 
 def against_highs(chosen: dict[str, Callable[[int], Family]]) -> None:
-    """The three are timed in turns. The first call of the simplex method counts the mean's solve."""
+    """The three are timed in turns. The first call includes the solve of the mean member."""
     titles = "steps", "simplex", "interior point", "hot loop", "over simplex", "over interior point"
     header("problem", *titles, "first call, s", "break-even")
     ratios = []

@@ -14,6 +14,7 @@ import jaxipm
 from tests import highs
 from tests.families import grid_path
 from tests.problems import dense_family, grid_paths
+from tests.support import reference
 
 COLLECTIVE = (
     r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)[\w-]*\("
@@ -46,6 +47,20 @@ def batch(mesh, put):
         )
         for got, want in zip(result, expected, strict=True):
             np.testing.assert_allclose(got, want, rtol=1e-6, atol=1e-8)
+
+
+def simplex(mesh, put):
+    family, method = grid_path(4, 16), jaxipm.Simplex()
+    base = jaxipm.solve(family.member(0), method=method)
+
+    def one(c):
+        found = jaxipm.solve(family.build(c), method=method, warm_start=base)
+        return found.objective, jaxipm.ranging(family.build(c), found).cost_upper
+
+    (lengths, most), traffic = run(jax.vmap(one), put(family.data[0], "d"))
+    assert not traffic and not lengths.sharding.is_fully_replicated
+    assert (np.asarray(most) >= family.data[0]).all()
+    np.testing.assert_allclose(lengths, [reference(family.member(k)) for k in range(16)])
 
 
 def sparse(mesh, put):
@@ -134,6 +149,8 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", True)
     mesh = jax.make_mesh((4,), ("d",), (AxisType[sys.argv[2]],))
-    check = {f.__name__: f for f in (batch, columns, placements, sparse, working_set)}[sys.argv[1]]
+    check = {f.__name__: f for f in (batch, columns, placements, simplex, sparse, working_set)}[
+        sys.argv[1]
+    ]
     check(mesh, lambda v, *spec: jax.device_put(v, NamedSharding(mesh, PartitionSpec(*spec))))
     print("ok")

@@ -45,7 +45,7 @@ def test_problem_data(name, value):
     ("options", "message"),
     [
         ({"maxiter": 3}, "maxiter"),
-        ({"method": "highs"}, "leave method out"),
+        ({"method": "highs"}, "Only linprog takes SciPy"),
         ({"linear_solver": jaxipm.Cholesky}, "linear_solver"),
         ({"linear_solver": jaxipm.Sketched()}, "needs a key"),
         ({"key": 0}, "key must"),
@@ -85,7 +85,7 @@ def test_options(options, message):
         (lambda: linprog([1, 2], A_eq=[[1, 1, 1]], b_eq=[1]), "A_eq"),
         (lambda: linprog([1, 2], bounds=[(0, 1)] * 3), "bounds"),
         (lambda: linprog([1, 2], integrality=[1, 0]), "milp"),
-        (lambda: linprog([1, 2], method="highs-ipm"), "leave method out"),
+        (lambda: linprog([1, 2], method="glpk"), "method must be one of"),
         (lambda: linprog([1, 2], options={"autoscale": True}), "autoscale"),
         (lambda: LP([1, 2], [[1, np.inf]], 0, 1), r"A\[0, 1\]"),
         (lambda: LP([1, 2], scipy.sparse.csr_array([[0, -np.inf]]), 0, 1), r"A\[0, 1\]"),

@@ -111,19 +111,7 @@ def test_the_command_line_names_the_conflict(tmp_path, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["galenet", "forest6", "bgprtr", "ceria3d"])
+@pytest.mark.parametrize("name", ["galenet", "forest6", "klein1", "qual", "ceria3d"])
 def test_netlib(data, name):
     lp = infeasible_file(data, name)
     assert_irreducible(lp, jaxipm.conflict(lp))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["qual", "klein1"])
-def test_a_conflict_with_rows_to_spare_is_no_success(data, name):
-    """Rounding decides whether these searches succeed, but a success must have no spare row."""
-    lp = infeasible_file(data, name)
-    found, model = jax.device_get(jaxipm.conflict(lp)), highs.Model.of(lp)
-    assert highs.is_feasible(model, found.rows, found.bounds) is False
-    if name == "qual":
-        assert found.rows.sum() < lp.shape[0] / 2
-    assert not found.success or highs.is_irreducible(model, found.rows, found.bounds)

@@ -25,6 +25,7 @@ from tests.support import (
     ROOT,
     assert_family_solved,
     assert_optimal,
+    member,
     planted,
     run_python,
     slow,
@@ -44,7 +45,9 @@ def test_the_searches_find_what_they_look_for():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("check", ["batch", "columns", "placements", "sparse", "working_set"])
+@pytest.mark.parametrize(
+    "check", ["batch", "columns", "placements", "simplex", "sparse", "working_set"]
+)
 @pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
 def test_on_four_devices(check, axis_type):
     assert run_python("-m", "tests.on_a_mesh", check, axis_type).strip() == "ok"
@@ -89,6 +92,26 @@ def test_lowering_for_accelerators(solver, m, smoothing):
         assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
         # The whole batch is factored at once: no chunks.
         assert f"tensor<131x{m}x{m}xf32>" in text
+
+
+@pytest.mark.slow
+def test_the_simplex_method_is_exported_for_every_platform_and_batch_size():
+    family, method = families.grid_path(4, 5), jaxipm.Simplex()
+    (count,), costs = jax.export.symbolic_shape("count"), np.float32(family.data[0])
+
+    def batch(base, costs):
+        return jax.vmap(lambda c: jaxipm.solve(family.build(c), None, method, warm_start=base))(
+            costs
+        )
+
+    with jax.enable_x64(False):
+        base = jaxipm.solve(family.build(costs[0]), method=method)
+        export = jax.export.export(jax.jit(batch), platforms=["cpu", "cuda", "tpu"])
+        exported = export(base, jax.ShapeDtypeStruct((count, 24), np.float32))
+        found = jax.export.deserialize(exported.serialize()).call(base, costs)
+    assert not any(re.search(pattern, exported.mlir_module()) for pattern in ONLY_FOR_A_CPU)
+    assert_optimal(family.member(4), member(found, 4), 1e-5)
+    assert found.basis.rows.shape == (5, 16)
 
 
 @pytest.mark.parametrize(

@@ -56,6 +56,7 @@ def test_every_public_pytree_is_serialized():
             for store in (np.asarray, scipy.sparse.csr_array)
         ),
         jaxipm.linprog([1], [[1]], [1], history=True),
+        (jaxipm.Simplex(), jaxipm.Basis(np.zeros(2), np.ones(1))),
         state,
         jaxipm.cg(np.eye(2), np.ones(2)),
         method,

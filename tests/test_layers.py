@@ -33,6 +33,14 @@ def smoothed(build):
     return jax.jit(lambda mu, *data: jax.vmap(functools.partial(jax.grad(one, 1, True), mu))(*data))
 
 
+# A small problem gets its vertex from the simplex method, unless a linear solver is named.
+BY_BOTH_METHODS = pytest.mark.parametrize(
+    "options",
+    [{"vertex": True}, {"vertex": True, "linear_solver": jaxipm.Cholesky()}],
+    ids=["simplex", "interior"],
+)
+
+
 def true_gradient(model, x, smoothing):
     """That of `smoothed`, by a projection in the norm of the barrier."""
     scale = np.where(
@@ -150,14 +158,13 @@ def test_a_ridge_on_any_limits_matches_a_qp_solver(shape):
 
 @pytest.mark.slow
 @DTYPES
-def test_a_vertex_of_tied_assignments_is_a_permutation(dtype, random):
+@BY_BOTH_METHODS
+def test_a_vertex_of_tied_assignments_is_a_permutation(dtype, options, random):
     costs = np.concatenate(
         [np.zeros((1, 6, 6)), random.integers(0, 3, (60, 6, 6)), random.random((60, 6, 6))]
     )
     costs[-9:, :2, :3] = 1e9
-    found = jax.jit(jax.vmap(lambda c: jaxipm.solve(models.assignment(c), vertex=True)))(
-        dtype(costs)
-    )
+    found = jax.jit(jax.vmap(lambda c: jaxipm.solve(models.assignment(c), **options)))(dtype(costs))
     assert found.success.all()
     for own, x in zip(costs, np.reshape(np.asarray(found.x), costs.shape), strict=True):
         np.testing.assert_array_equal(x, np.eye(6)[x.argmax(axis=1)])
@@ -166,12 +173,13 @@ def test_a_vertex_of_tied_assignments_is_a_permutation(dtype, random):
         assert (own * x).sum() == pytest.approx(best, abs=3e-4 if dtype == np.float32 else 1e-7)
 
 
-def test_a_vertex_under_any_limits_and_none_on_a_line():
+@BY_BOTH_METHODS
+def test_a_vertex_under_any_limits_and_none_on_a_line(options):
     problems = [planted(seed, 6, 12) for seed in range(12)]
     for data in problems[::2]:
         data[0][:] = 0
     problems[0][1][:, 0], problems[0][4][0], problems[0][5][0] = 0, -np.inf, np.inf
-    solve = jax.jit(lambda *data: jaxipm.solve(LP(*data), vertex=True))
+    solve = jax.jit(lambda *data: jaxipm.solve(LP(*data), **options))
     assert solve(*problems[0]).status != Status.OPTIMAL
     for c, A, *limits in problems[1:]:
         found = jax.device_get(solve(c, A, *limits))

@@ -10,7 +10,7 @@ import jaxipm
 from jaxipm import models
 from tests import highs
 from tests.problems import references, svm_data
-from tests.support import AS_FOR_USERS, KEY, assert_infeasible
+from tests.support import AS_FOR_USERS, KEY, assert_infeasible, assert_optimal
 
 pytestmark = [pytest.mark.usefixtures("data"), pytest.mark.slow]
 
@@ -70,6 +70,15 @@ def test_netlib(data, name):
     else:
         assert solution.success
         assert solution.objective == pytest.approx(float(expected["objective"]), rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["netlib/degen2", "netlib-infeasible/pilot4i"])
+def test_netlib_by_the_simplex_method(data, name):
+    """Without its cost, pilot4i has a proof that holds only after refinement."""
+    lp = jaxipm.read(data / f"{name}.mps.gz").lp
+    lp = lp.replace(c=0 * lp.c) if "infeasible" in name else lp
+    check = assert_infeasible if "infeasible" in name else assert_optimal
+    check(lp, jaxipm.solve(lp, method=jaxipm.Simplex()))
 
 
 @pytest.mark.parametrize("name", ["greenbeb", "degen2"])

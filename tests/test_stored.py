@@ -15,7 +15,7 @@ from jaxipm import LP
 from tests import stored_examples
 from tests.stored_examples import FOLDER, A, B, C
 
-RELEASES = ["b80e687", "5b93d86"]
+RELEASES = ["b80e687", "5b93d86", "19dc517"]
 
 
 def load(release):
@@ -39,6 +39,7 @@ def assert_whole(stored):
     file, result = stored["file"], stored["linprog"]
     assert (file.row_names, file.column_names) == (("need",), ("x", "y"))
     np.testing.assert_array_equal(file.lp.A, [[1, 2]])
+    assert result.solution.basis is None
     assert isinstance(result, jaxipm.LinprogResult) and result.success and dict(result)
     np.testing.assert_allclose(result.x, [0, 2, 1, 0], atol=1e-6)
     np.testing.assert_allclose(result.eqlin["marginals"], [2, 1 / 3], atol=1e-6)
@@ -86,12 +87,18 @@ def test_a_matrix_free_lp_of_lambdas_can_be_copied_but_not_pickled():
         pickle.dumps(lp)
 
 
-def test_an_old_exported_program_takes_todays_problems():
-    exported = jax.export.deserialize(lzma.decompress((FOLDER / "5b93d86.export.xz").read_bytes()))
+@pytest.mark.parametrize("release", RELEASES[1:])
+def test_an_old_exported_program_takes_todays_problems(release):
+    exported = jax.export.deserialize(
+        lzma.decompress((FOLDER / f"{release}.export.xz").read_bytes())
+    )
     lps = stored_examples.exported_problems()
     solution, products, returned = exported.call(lps)
     assert solution.success and solution.objective == pytest.approx(6)
     assert_same(returned, lps)
+    # A program that takes a result as its argument needs today's results to have this structure.
+    today = jax.eval_shape(jaxipm.solve, lps["dense"])
+    assert exported.out_tree.children()[0] == jax.tree.structure(today) and solution.basis is None
     for name in ("dense", "scipy", "bcoo", "batched bcoo", "bcsr", "matrix-free"):
         np.testing.assert_array_equal(products[name], A @ C)
         np.testing.assert_array_equal(returned[name].A @ C, A @ C)

@@ -172,7 +172,7 @@ def _ranging_by_name(model: LPFile, solution: Solution) -> dict[str, Any]:
 def _values(model: LPFile, solution: Solution) -> tuple[dict[str, Any], dict[str, Any]]:
     """The fields of the variables, and those of the constraints."""
     variables: dict[str, Any] = {"value": solution.x, "reduced_cost": solution.z}
-    constraints = {"activity": model.lp.A @ solution.x, "marginal": solution.y}
+    constraints: dict[str, Any] = {"activity": model.lp.A @ solution.x, "marginal": solution.y}
     if solution.basis is not None:
         variables["basis"] = [_BASIS_NAMES[int(code)] for code in solution.basis.columns]
         constraints["basis"] = [_BASIS_NAMES[int(code)] for code in solution.basis.rows]

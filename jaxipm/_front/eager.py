@@ -34,7 +34,8 @@ from jaxipm._xla.versions import QUICK_COMPILE
 _LENGTHS, _MOST_PADDED = (16, 32, 64, 128, 192, 256, 384, 512, 768, 1024), 2**15
 # Passing A between programs copies it, so a larger dense one goes through a single program.
 _MOST_COPIED = 2**22
-_MOST_UNOPTIMISED = 2**12  # cells
+# Up to this many cells, a solve is so short that optimising its program would not repay the wait.
+_MOST_UNOPTIMISED, _MOST_UNOPTIMISED_PIVOTS = 2**12, 2**19
 
 
 def is_eager(*arguments: Any) -> bool:
@@ -121,7 +122,9 @@ def beside(array: Any, tree: Any) -> Any:
 
 def solve_on_host(settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs) -> Solution:
     """Solve with programs that are compiled quickly if the problem is small."""
-    whole, begin, advance = _programs(math.prod(lp.shape) <= _MOST_UNOPTIMISED)
+    by_simplex = isinstance(settings.method, Simplex)
+    most = _MOST_UNOPTIMISED_PIVOTS if by_simplex else _MOST_UNOPTIMISED
+    whole, begin, advance = _programs(math.prod(lp.shape) <= most)
     if not settings.verbose:
         return whole(settings, lp, penalties, inputs)
     # Printing from the host keeps callbacks out of the programs, which can then be cached on disk.

@@ -116,9 +116,8 @@ class Options(NamedTuple):
 def interior_point_options(given: dict[str, Any]) -> list[str]:
     """The names of those options in `given` that the simplex method does not take."""
     values = "smoothing", "ridge", "linear_solver", "start"
-    return [name for name in values if given.get(name) is not None] + [
-        name for name in ("vertex", "presolve") if given.get(name)
-    ]
+    names = [name for name in values if given.get(name) is not None]
+    return [*names, "presolve"] if given.get("presolve") else names
 
 
 def require_flag(name: str, flag: Any) -> None:

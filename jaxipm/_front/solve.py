@@ -1,6 +1,7 @@
 """`solve`: the native entry point."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -18,7 +19,7 @@ from jaxipm._front.choice import (
     require_size,
 )
 from jaxipm._front.hinted import solve_hinted
-from jaxipm._front.options import Options
+from jaxipm._front.options import Options, interior_point_options
 from jaxipm._front.presolved import solve_presolved
 from jaxipm._front.simplex import with_a_row
 from jaxipm._ipm.method import Method
@@ -32,11 +33,14 @@ from jaxipm._linear.system import LinearSolver
 from jaxipm._operators.patterns import known_pattern, with_plan, without_pattern
 from jaxipm._problem.lp import LP, rebuilt, require_lp
 from jaxipm._problem.solution import Basis, Certificate, Solution
-from jaxipm._simplex.method import Simplex, require_tableau_fits
+from jaxipm._simplex.method import SUITS_SIMPLEX, Simplex, require_tableau_fits
 from jaxipm._simplex.report import MOST_PRINTED, report_pivots
 from jaxipm._symbolic.pattern import Pattern
 from jaxipm._xla.cache import bounded_jit
 from jaxipm._xla.meshes import with_automatic_sharding
+
+# Up to this shorter side, pivots from a cold start reach a vertex sooner than interior steps do.
+_VERTEX_SIDE = 100
 
 
 def solve(
@@ -121,6 +125,10 @@ def solve_with(lp: LP, options: Options, tight: bool = False) -> Solution:
     if options.presolve:
         with allow_transfers():
             return solve_presolved(lp, options, solve_with)
+    if options.vertex and not tight and _vertex_suits_simplex(lp, options):
+        found = solve_with(lp, options._replace(method=Simplex(), max_steps=None))
+        # The structure of a result must not depend on a choice that the user did not make.
+        return dataclasses.replace(found, basis=None)
     options = options.for_shape(lp.shape)
     penalties, inputs = options.penalties(lp), options.inputs(lp)
     is_eager = eager.is_eager(lp, penalties, inputs)
@@ -150,6 +158,16 @@ def solve_with(lp: LP, options: Options, tight: bool = False) -> Solution:
         return _compiled(settings, lp, penalties, inputs, picked)
 
 
+def _vertex_suits_simplex(lp: LP, options: Options) -> bool:
+    """Whether the LP is small, and no option asks for the steps of an interior point method."""
+    is_default = options.method == PredictorCorrector() and not is_traced(options.max_steps)
+    if not is_default or options.max_steps != PredictorCorrector._max_steps:
+        return False
+    is_small = min(lp.shape) <= _VERTEX_SIDE and math.prod(lp.shape) <= SUITS_SIMPLEX
+    others = options.history or options.verbose or options.warm_start is not None
+    return is_small and not (others or interior_point_options(options._asdict()))
+
+
 def _by_simplex(lp: LP, options: Options, inputs: Inputs, is_eager: bool) -> Solution:
     """Pivots take microseconds, so `verbose` prints them from their history when they are done."""
     require_tableau_fits(lp.shape)
@@ -158,13 +176,15 @@ def _by_simplex(lp: LP, options: Options, inputs: Inputs, is_eager: bool) -> Sol
         known = options._replace(max_steps=None) if is_traced(options.max_steps) else options
         length = min(known.for_shape(lp.shape).max_steps, MOST_PRINTED)
         settings = dataclasses.replace(settings, history_length=length)
-    if is_eager and (shape := eager.padded_shape(lp)):
+    plain = rebuilt(lp, A=without_pattern(lp.A))
+    if is_eager and not options.vertex and (shape := eager.padded_shape(lp)):
         solution = eager.solve_padded(settings, lp, Penalties(), inputs, shape)
     elif not lp.shape[0]:
         padded = _compiled(settings, with_a_row(lp), Penalties(), inputs._replace(basis=None), None)
         solution = eager.cut_to(padded, lp.shape)
+    elif is_eager:
+        solution = eager.solve_on_host(settings, plain, Penalties(), inputs)
     else:
-        plain = rebuilt(lp, A=without_pattern(lp.A))
         solution = _compiled(settings, plain, Penalties(), inputs, None)
     if options.verbose:
         report_pivots(solution.stats.steps, solution.history)

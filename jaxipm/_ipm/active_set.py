@@ -83,10 +83,10 @@ def polish(
     # Let B hold the active rows of the variables that are at no bound. x has no freedom if the
     # columns of B are independent, and then B'dy = f has a solution for an arbitrary f.
     is_vertex = solver.solve(arbitrary(x) * problem.columns.per_unit, jnp.zeros_like(y)).consistent
-    return point._replace(x=_rounded(problem, x), y=y), wanted & is_vertex
+    return point._replace(x=with_integers(problem, x), y=y), wanted & is_vertex
 
 
-def _rounded(problem: Problem, x: Array) -> Array:
+def with_integers(problem: Problem, x: Array) -> Array:
     """x, with each entry that is within rounding of an integer made that integer."""
     size, eps = problem.primal_scale * problem.columns.unit + jnp.abs(x), epsilon(x.dtype)
     near = jnp.abs(x - jnp.round(x)) <= jnp.minimum(tuning.INTEGER * eps * size, eps**0.5)

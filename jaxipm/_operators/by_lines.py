@@ -20,8 +20,8 @@ from jaxipm._xla.indexing import item, transposed
 class ByLines(Operator):
     """An (m, n) array and its transpose, with some `functions` applied to each entry."""
 
-    rows: Array  # (m, n)
-    columns: Array  # (n, m)
+    array: Array  # (m, n)
+    transpose: Array  # (n, m)
     functions: tuple[Callable[[Array], Array], ...] = static(default=())
 
     @classmethod
@@ -32,22 +32,22 @@ class ByLines(Operator):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.rows.shape[0], self.rows.shape[1]
+        return self.array.shape[0], self.array.shape[1]
 
     @property
     def dtype(self) -> Any:
-        return self.rows.dtype
+        return self.array.dtype
 
     def matvec(self, x: Array) -> Array:
         return self.T.rmatvec(x)
 
     def rmatvec(self, y: Array) -> Array:
         zeros = jnp.zeros(self.shape[1], self.dtype)
-        return combination(y, lambda i: self._applied(item(self.rows, i)), zeros)
+        return combination(y, lambda i: self._applied(item(self.array, i)), zeros)
 
     @property
     def T(self) -> "ByLines":
-        return ByLines(self.columns, self.rows, self.functions)
+        return ByLines(self.transpose, self.array, self.functions)
 
     def mapped(self, function: Callable[[Array], Array]) -> "ByLines":
         return dataclasses.replace(self, functions=(*self.functions, function))
@@ -59,7 +59,7 @@ class ByLines(Operator):
         return self.mapped(jnp.abs)
 
     def todense(self) -> Array:
-        return self._applied(self.rows)
+        return self._applied(self.array)
 
     def _applied(self, entries: Array) -> Array:
         for function in self.functions:

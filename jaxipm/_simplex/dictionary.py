@@ -55,7 +55,7 @@ class Variables:
             table = jnp.where(is_at(place, self.index)[None], column[:, None], self.table)
         return Variables(table, self.in_place)
 
-    def can_move(self, direction: Array, least: Array) -> Array:
+    def can_move(self, direction: Array, least: Array | float) -> Array:
         """Whether each nonbasic one has room in a `direction` that is larger than `least`."""
         up, down = self.rest < self.upper, self.rest > self.lower
         return (up & (direction > least)) | (down & (direction < -least))

@@ -1,6 +1,6 @@
 """One round for one member: set up its basis, pivot, and read off what the pivots found."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -128,18 +128,20 @@ def _dictionary(
     if updates is not None:
         tableau = ProductForm(tableaus.rows, tableaus.columns, first, updates, zero)
     basic, nonbasic = side(slice(n, None), rest[n:]), side(slice(n), x)
-    unused: Any = zero, zero, jnp.zeros_like(d), jnp.zeros_like(values)
     return Dictionary(
         tableau,
         basic,
         nonbasic,
         values,
-        d,
-        *unused,
-        start.outcome,
-        start.steps,
-        zero,
-        start.history,
+        costs=d,
+        r=zero,
+        q=zero,
+        row=jnp.zeros_like(d),
+        column=jnp.zeros_like(values),
+        outcome=start.outcome,
+        steps=start.steps,
+        updates=zero,
+        history=start.history,
     )
 
 

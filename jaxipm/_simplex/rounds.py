@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxipm._base.numerics import by_precision, divide, epsilon, finite_or_zero, select, smaller
 from jaxipm._ipm import termination
+from jaxipm._ipm.active_set import with_integers
 from jaxipm._ipm.certificates import sharpened
 from jaxipm._ipm.evaluation import Errors
 from jaxipm._ipm.iterate import Iterate
@@ -26,7 +27,7 @@ from jaxipm._problem.solution import Basis, Certificate, Solution, Stats, Status
 from jaxipm._simplex import tuning
 from jaxipm._simplex.dictionary import INFEASIBLE, OPTIMAL, PIVOTING, UNBOUNDED, Tolerances
 from jaxipm._simplex.pivots import Proposal, ScaledProblem, pivot
-from jaxipm._simplex.start import ScaledMatrix, statuses_of
+from jaxipm._simplex.start import ScaledMatrix, cold_start, statuses_of
 from jaxipm._simplex.tableau import Updates
 from jaxipm._xla.control import any_member, update_if
 from jaxipm._xla.packing import stored, while_loop
@@ -41,22 +42,17 @@ class Rounds(NamedTuple):
     proofs: Proofs
     shifts: Array  # (m,) added to both scaled limits of each row
     status: Array
-    count: Array  # of the rounds so far, which is the same for all members of a batch
+    # (1,) the number of the round. As a vector it is not packed with the scalars that differ between
+    # members, so a batch still shares it, and with it the first tableau.
+    number: Array
     rejected_points: Array
     rejected_proofs: Array
 
 
 def begin(settings: Settings, problem: Problem, units: Array, inputs: Inputs) -> Rounds:
     """The state before the first round."""
-    columns, zeros, zero = problem.columns, jnp.zeros_like(units), jnp.int32(0)
-    if inputs.basis is None:
-        # The rows are basic, and each variable rests at the bound that is nearer to zero.
-        nearer = jnp.where(
-            columns.upper < -columns.lower, Basis.AT_UPPER, jnp.int32(Basis.AT_LOWER)
-        )
-        statuses = jnp.pad(nearer, (0, problem.A.shape[0]), constant_values=Basis.BASIC)
-    else:
-        statuses = statuses_of(inputs.basis, units)
+    zeros, zero = jnp.zeros_like(units), jnp.int32(0)
+    statuses = cold_start(problem) if inputs.basis is None else statuses_of(inputs.basis, units)
     history = None
     if (length := settings.history_length) is not None:
         floats: Any = [jnp.zeros(length + 1, units.dtype)] * 7
@@ -68,7 +64,7 @@ def begin(settings: Settings, problem: Problem, units: Array, inputs: Inputs) ->
     proofs = Proofs(*_split(problem, zeros), no, no)
     proposal = Proposal(statuses, zeros, zeros, zeros[0], zero, zero, history)
     return Rounds(
-        proposal, Errors(never, never, never), proofs, proofs.farkas, status, zero, zero, zero
+        proposal, Errors(never, never, never), proofs, proofs.farkas, status, zero[None], zero, zero
     )
 
 
@@ -90,9 +86,9 @@ def solve(
 
     def one_round(carry: tuple[Updates | None, Rounds]) -> tuple[Updates | None, Rounds]:
         updates, old = carry
-        is_open = alone or old.status == RUNNING
+        is_open = jnp.array(True) if alone else old.status == RUNNING
         start = old.proposal._replace(outcome=jnp.where(is_open, jnp.int32(PIVOTING), OPTIMAL))
-        first = jnp.minimum(old.count, len(matrix.tableaus.order) - 1)
+        first = jnp.minimum(old.number[0], len(matrix.tableaus.order) - 1)
         tolerances = _tolerances(problem, units, inputs, old)
         # A Farkas vector is the multipliers of its basis, for a cost on its one basic variable. So
         # after one is rejected, a round with that cost and with no steps refines it.
@@ -111,7 +107,7 @@ def solve(
         # A derivative is taken on the active set, so that set is then verified too.
         claim = ActiveSet(jnp.array(True), _active(problem, new)) if settings.polish else None
         unused = problem.inequalities.limit
-        point = Iterate(*_point(problem, units, new), unused, unused)
+        point = Iterate(*_point(settings, problem, units, new), unused, unused)
         verdict = termination.check_point(problem, point, tol, old.rejected_points > 1, claim)
         has_proof = (new.outcome == INFEASIBLE) | (new.outcome == UNBOUNDED)
 
@@ -135,17 +131,26 @@ def solve(
         ):
             status = jnp.where(holds, int(code), status)
         found = Rounds(
-            new, verdict.errors, proofs, shifts, status, old.count, rejected_points, rejected_proofs
+            new,
+            verdict.errors,
+            proofs,
+            shifts,
+            status,
+            old.number,
+            rejected_points,
+            rejected_proofs,
         )
-        return updates, select(is_open, found, old)._replace(count=old.count + 1)
+        return updates, select(is_open, found, old)._replace(number=old.number + 1)
 
     first = updates, begin(settings, problem, units, inputs)
     return while_loop(lambda now: any_member(now[1].status == RUNNING), one_round, first)
 
 
-def results(problem: Problem, units: Array, last: Rounds) -> tuple[Solution, Anchor]:
+def results(
+    settings: Settings, problem: Problem, units: Array, last: Rounds
+) -> tuple[Solution, Anchor]:
     """What the user gets, and what the derivative rule gets."""
-    proposal, (x, y) = last.proposal, _point(problem, units, last.proposal)
+    proposal, (x, y) = last.proposal, _point(settings, problem, units, last.proposal)
     x = finite_or_zero(x)
     values = values_at(problem, x, y)
     certificate = Certificate(
@@ -155,9 +160,12 @@ def results(problem: Problem, units: Array, last: Rounds) -> tuple[Solution, Anc
     )
     stats = Stats(proposal.steps, jnp.int32(0), *last.errors)
     history = proposal.history and _history(proposal.history, proposal.steps, values[3], problem)
-    basis = Basis(*_split(problem, proposal.statuses))
+    basis, status = Basis(*_split(problem, proposal.statuses)), last.status
+    if settings.vertex:
+        on_a_line = (proposal.statuses == Basis.AT_ZERO).any() & (status == int(Status.OPTIMAL))
+        status = jnp.where(on_a_line, int(Status.NUMERICAL_TROUBLE), status)
     return (
-        Solution(*values, last.status, stats, certificate, history, basis),
+        Solution(*values, status, stats, certificate, history, basis),
         Anchor(x, y, None, _active(problem, proposal), problem.dual_scale),
     )
 
@@ -173,11 +181,12 @@ def _active(problem: Problem, proposal: Proposal) -> Pair:
     return _split(problem, sides.astype(problem.c.dtype))
 
 
-def _point(problem: Problem, units: Array, proposal: Proposal) -> Pair:
+def _point(settings: Settings, problem: Problem, units: Array, proposal: Proposal) -> Pair:
     """x and y in the user's units, with what rounding left beyond a bound or a sign cut off."""
     (x, y), (column_units, row_units) = _split(problem, proposal.answer), _split(problem, units)
     y = jnp.where(_active(problem, proposal)[1] * y > 0, y / row_units, 0)
-    return stored((problem.columns.clip(x * column_units), y))
+    x = problem.columns.clip(x * column_units)
+    return stored((with_integers(problem, x) if settings.vertex else x, y))
 
 
 def _candidates(problem: Problem, units: Array, proposal: Proposal) -> Pair:

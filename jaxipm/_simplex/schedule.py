@@ -25,8 +25,9 @@ from jaxipm._simplex.tableau import Updates
 from jaxipm._xla.batching import Bound, chunked
 from jaxipm._xla.versions import fuses_loops
 
-# Up to this shorter side, updating the whole tableau is faster than the product form.
-_MOST_EXPLICIT = 20
+# Up to this shorter side, updating the whole tableau is faster than the product form. The second
+# figure is for a sparse matrix, whose zeros the product form skips.
+_MOST_EXPLICIT = 20, 8
 # The entries of all the tableaus that pivot together, on a CPU and on an accelerator.
 _CPU_CELLS, _ACCELERATOR_CELLS = 2**16, 2**28
 _MOST_LANES = 56
@@ -41,6 +42,7 @@ def solve_by_simplex(settings: Settings, lp: LP, inputs: Inputs) -> Any:
     (m, n), alone = lp.shape, fuses_loops()
     # Setting up a basis takes up to min(m, n) pivots, and one place is for a step that is no pivot.
     room = Bound(Updates.empty, (min(m, n) + tuning.UPDATES + 1, m, n, lp.c.dtype))
+    is_explicit = min(m, n) <= _MOST_EXPLICIT[isinstance(lp.A, Sparse)]
     together = Bound(_solve_together, (settings,))
     run = chunked(
         Bound(_solve, (settings, True)) if alone else together,
@@ -49,7 +51,7 @@ def solve_by_simplex(settings: Settings, lp: LP, inputs: Inputs) -> Any:
         like=Bound(_like_solve, (settings,)),
         accelerator_lanes=_ACCELERATOR_CELLS // max(m * n, 1),
         hoisted=_shared,
-        scratch=(room if min(m, n) > _MOST_EXPLICIT else _no_updates) if alone else None,
+        scratch=(_no_updates if is_explicit else room) if alone else None,
     )
     c = -lp.c if lp.maximize else lp.c
     return run(as_operator(lp.A), inputs.basis, c, rebuilt(lp, A=None), inputs._replace(basis=None))
@@ -86,7 +88,7 @@ def _solve(
     problem = Problem.of(rebuilt(lp, A=A), matrix.scaling)
     inputs = inputs._replace(basis=basis)
     updates, last = rounds.solve(settings, alone, updates, problem, matrix, inputs)
-    solution, anchor = rounds.results(problem, matrix.units, last)
+    solution, anchor = rounds.results(settings, problem, matrix.units, last)
     return updates, (solution, anchor, matrix.scaling) if settings.differentiated else solution
 
 
@@ -103,6 +105,6 @@ def _like_solve(settings: Settings, A: Operator, _: Any, c: Array, lp: LP, input
     scaling = Scaling(*(jnp.ones(size, c.dtype) for size in A.shape))
     problem, units = Problem.of(rebuilt(lp, A=A), scaling), jnp.ones(sum(A.shape), c.dtype)
     solution, anchor = rounds.results(
-        problem, units, rounds.begin(settings, problem, units, inputs)
+        settings, problem, units, rounds.begin(settings, problem, units, inputs)
     )
     return (solution, anchor, scaling) if settings.differentiated else solution

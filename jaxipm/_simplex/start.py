@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm._base.numerics import by_precision, finite_or_zero, matmul
+from jaxipm._ipm.problem import Problem
 from jaxipm._ipm.scaling import Scaling, equilibrate
 from jaxipm._operators.base import Operator
 from jaxipm._problem.solution import Basis
@@ -61,6 +62,21 @@ class ScaledMatrix(NamedTuple):
         return self._replace(tableaus=both)
 
 
+def cold_start(problem: Problem) -> Array:
+    """The (n + m,) statuses to begin with, if there is no warm start.
+
+    Each variable and row asks for its limit that is nearer to zero, and one with no limit asks to
+    be basic. So `crash` swaps a row for each free variable, and all other rows stay basic. A free
+    variable never leaves the basis, so the solve ends at a vertex if the problem has one.
+    """
+    statuses = []
+    for limits in (problem.columns, problem.rows):
+        nearer = jnp.where(limits.upper < -limits.lower, Basis.AT_UPPER, jnp.int32(Basis.AT_LOWER))
+        is_free = jnp.isinf(limits.lower) & jnp.isinf(limits.upper)
+        statuses.append(jnp.where(is_free, Basis.BASIC, nearer))
+    return jnp.concatenate(statuses)
+
+
 def statuses_of(start: Basis | tuple[Array, Array], units: Array) -> Array:
     """The (n + m,) statuses of a basis, or a guess at them from the multipliers (z, y).
 
@@ -94,7 +110,8 @@ def tableau_of(A: Array, statuses: Array) -> tuple[Array, Array]:
         u = jnp.where(jnp.arange(m, dtype=jnp.int32) == r, 1, column)
         w = jnp.where(jnp.arange(n, dtype=jnp.int32) == q, 1, -tableau.row(r)) * inverse
         swapped = jnp.where(order == q, n + r, jnp.where(order == n + r, q, order))
-        tableau = tableau.pivoted(r, q, *lax.optimization_barrier((u, w)), r >= 0)
+        u, w = lax.optimization_barrier((u, w))
+        tableau = tableau.pivoted(r, q, u, w, r >= 0)
         return tableau, jnp.where(r >= 0, swapped, order), next_column(q)
 
     first = Explicit.of(A, A.T), jnp.arange(n + m, dtype=jnp.int32), next_column(jnp.int32(n))

@@ -56,12 +56,12 @@ class _Call(NamedTuple):
     for_accelerators: Callable
     tree: Any  # of the arguments
     outputs: tuple[jax.ShapeDtypeStruct, ...]  # for one member
+    x64: bool
     lanes: int
     accelerator_lanes: int | None
     if_shared: tuple[int, ...]
     hoisted: Callable | None
     scratch: Callable | None
-    x64: bool
     levels: tuple[_Level, ...] = ()  # outermost first
 
     @property
@@ -110,8 +110,8 @@ def chunked(
             _traced.eval_shape(like or function, tree, *map(_plain_type, leaves))
         )
         forms = function, for_lanes or function, for_accelerators or function
-        schedule = lanes, accelerator_lanes, if_shared, hoisted, scratch
-        call = _Call(*forms, tree, tuple(shapes), *schedule, jax.enable_x64.value)
+        schedule: Any = lanes, accelerator_lanes, if_shared, hoisted, scratch
+        call = _Call(*forms, tree, tuple(shapes), jax.enable_x64.value, *schedule)
         out = _batch.bind(*leaves, call=call)
         # Inside the user's shard_map, the results differ between devices if any input does.
         varying = tuple({axis for leaf in leaves for axis in varying_axes(leaf)})
