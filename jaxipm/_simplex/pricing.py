@@ -1,7 +1,7 @@
 """Devex pricing: the variable whose infeasibility is largest beside the length of its edge.
 
 The weights estimate the squared norms of the tableau's rows for the dual method, and those of its
-columns for the primal one (Forrest and Goldfarb, "Steepest-edge simplex algorithms", 1992).
+columns for the primal one.
 """
 
 import jax.numpy as jnp

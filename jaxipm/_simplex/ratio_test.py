@@ -24,7 +24,7 @@ def perturbation(like: Array, tolerance: Array) -> Array:
     """A small positive number for each entry of the vector `like`, with no two related.
 
     The ratio tests work on values or costs that were moved inwards by these. Then no two are tied,
-    every step gains, and no basis can come back (Charnes, "Optimality and degeneracy", 1952).
+    every step gains, and no basis can come back.
     """
     factors = np.random.default_rng(0).uniform(1, 2, like.size).astype(like.dtype)
     return tolerance * (by_precision(like.dtype, *tuning.PERTURBATION) * factors)

@@ -1,8 +1,10 @@
-"""The table of `verbose=True`."""
+"""The arrays of `history=True`, and the table of `verbose=True`."""
 
+import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.checks import is_traced
@@ -10,6 +12,14 @@ from jaxipm._problem.solution import StepInfo
 
 MOST_PRINTED = 100_000
 _HEADER = "  step        objective     primal       dual  primal step  dual step"
+
+
+def finished(log: StepInfo, steps: Array, objective: Array, sense: int) -> StepInfo:
+    """The record of the steps, whose objectives are summed back from the final one."""
+    log = StepInfo(*(v[:-1] for v in vars(log).values()))
+    later = jnp.cumsum(log.objective[::-1])[::-1] - log.objective
+    taken = jnp.arange(later.size, dtype=jnp.int32) < steps
+    return dataclasses.replace(log, objective=jnp.where(taken, objective - sense * later, 0))
 
 
 def report_pivots(steps: Array, history: StepInfo | None) -> None:

@@ -1,16 +1,16 @@
 """The solve, from top to bottom: pivot, have the proposal checked, and go round again if it fails.
 
 Most solves take one round. Every further round forms the tableau afresh from A, which removes the
-rounding errors of the updates. If a fresh tableau fails the check too, the tolerances are changed.
+rounding errors of the updates. `retries` says what else changes after a failed check.
 """
 
-import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import by_precision, divide, epsilon, finite_or_zero, select, smaller
+from jaxipm._base.numerics import by_precision, finite_or_zero, select
 from jaxipm._ipm import termination
 from jaxipm._ipm.active_set import with_integers
 from jaxipm._ipm.certificates import sharpened
@@ -24,14 +24,15 @@ from jaxipm._ipm.settings import Inputs, Settings
 from jaxipm._ipm.stages import Anchor
 from jaxipm._ipm.termination import ActiveSet, Proofs
 from jaxipm._problem.solution import Basis, Certificate, Solution, Stats, Status, StepInfo
-from jaxipm._simplex import tuning
-from jaxipm._simplex.dictionary import INFEASIBLE, OPTIMAL, PIVOTING, UNBOUNDED, Tolerances
+from jaxipm._simplex import retries, tuning
+from jaxipm._simplex.dictionary import INFEASIBLE, OPTIMAL, PIVOTING, UNBOUNDED
 from jaxipm._simplex.pivots import Proposal, ScaledProblem, pivot
+from jaxipm._simplex.report import finished
 from jaxipm._simplex.start import ScaledMatrix, cold_start, statuses_of
 from jaxipm._simplex.tableau import Updates
 from jaxipm._xla.control import any_member, update_if
 from jaxipm._xla.packing import stored, while_loop
-from jaxipm._xla.reductions import largest, reduce_all
+from jaxipm._xla.reductions import largest
 
 
 class Rounds(NamedTuple):
@@ -42,8 +43,8 @@ class Rounds(NamedTuple):
     proofs: Proofs
     shifts: Array  # (m,) added to both scaled limits of each row
     status: Array
-    # (1,) the number of the round. As a vector it is not packed with the scalars that differ between
-    # members, so a batch still shares it, and with it the first tableau.
+    # (1,) the number of the round. As a vector it is not packed with the scalars that differ
+    # between members, so a batch still shares it, and with it the first tableau.
     number: Array
     rejected_points: Array
     rejected_proofs: Array
@@ -55,6 +56,7 @@ def begin(settings: Settings, problem: Problem, units: Array, inputs: Inputs) ->
     statuses = cold_start(problem) if inputs.basis is None else statuses_of(inputs.basis, units)
     history = None
     if (length := settings.history_length) is not None:
+        # The extra entry takes the writes of a step that is not counted.
         floats: Any = [jnp.zeros(length + 1, units.dtype)] * 7
         history = StepInfo(*floats, jnp.zeros(length + 1, jnp.int32))  # type: ignore[call-arg]
 
@@ -77,9 +79,7 @@ def solve(
     inputs: Inputs,
 ) -> tuple[Updates | None, Rounds]:
     """Run to the end. `pivots.pivot` explains `alone` and `updates`."""
-    units, tol = matrix.units, inputs.tol
-    (m, n), columns, rows = problem.A.shape, problem.columns, problem.rows
-    is_row = jnp.arange(n + m, dtype=jnp.int32) >= n
+    (m, n), columns, rows, units = problem.A.shape, problem.columns, problem.rows, matrix.units
     costs = jnp.pad(problem.c, (0, m)) * units
     lower = jnp.concatenate([columns.lower, rows.lower]) / units
     upper = jnp.concatenate([columns.upper, rows.upper]) / units
@@ -87,63 +87,61 @@ def solve(
     def one_round(carry: tuple[Updates | None, Rounds]) -> tuple[Updates | None, Rounds]:
         updates, old = carry
         is_open = jnp.array(True) if alone else old.status == RUNNING
-        start = old.proposal._replace(outcome=jnp.where(is_open, jnp.int32(PIVOTING), OPTIMAL))
         first = jnp.minimum(old.number[0], len(matrix.tableaus.order) - 1)
-        tolerances = _tolerances(problem, units, inputs, old)
-        # A Farkas vector is the multipliers of its basis, for a cost on its one basic variable. So
-        # after one is rejected, a round with that cost and with no steps refines it.
-        refines, farkas = old.proposal.outcome == INFEASIBLE, old.proposal.certificate
-        own = jnp.where(start.statuses == Basis.BASIC, farkas, 0)
-        start = start._replace(answer=jnp.where(refines & is_row, farkas, start.answer))
-        tolerances = tolerances._replace(max_steps=jnp.where(refines, 0, tolerances.max_steps))
         shifts = jnp.pad(old.shifts, (n, 0))
-        scaled = ScaledProblem(jnp.where(refines, -own, costs), lower + shifts, upper + shifts)
-        updates, new = pivot(alone, updates, matrix.tableaus, first, scaled, start, tolerances)
-        new = new._replace(
-            answer=jnp.where(refines & is_row, 0, finite_or_zero(new.answer)),
-            certificate=jnp.where(refines, jnp.where(is_row, new.answer + own, 0), new.certificate),
+        updates, new = retries.refining(
+            functools.partial(pivot, alone, updates, matrix.tableaus, first),
+            m,
+            old.proposal.outcome == INFEASIBLE,
+            ScaledProblem(costs, lower + shifts, upper + shifts),
+            old.proposal._replace(outcome=jnp.where(is_open, jnp.int32(PIVOTING), OPTIMAL)),
+            retries.tolerances(problem, units, inputs, old.rejected_points, old.rejected_proofs),
         )
-
-        # A derivative is taken on the active set, so that set is then verified too.
-        claim = ActiveSet(jnp.array(True), _active(problem, new)) if settings.polish else None
-        unused = problem.inequalities.limit
-        point = Iterate(*_point(settings, problem, units, new), unused, unused)
-        verdict = termination.check_point(problem, point, tol, old.rejected_points > 1, claim)
-        has_proof = (new.outcome == INFEASIBLE) | (new.outcome == UNBOUNDED)
-
-        def examine(_: tuple[Proofs, Array]) -> tuple[Proofs, Array]:
-            proofs = termination.check_certificates(problem, *_candidates(problem, units, new), tol)
-            return proofs, old.shifts + _reconciling_shifts(problem, units, new, tol)
-
-        proofs, shifts = update_if(
-            is_open & (has_proof | refines), examine, (old.proofs, old.shifts)
-        )
-
-        rejected_points = old.rejected_points + (new.outcome == OPTIMAL).astype(jnp.int32)
-        rejected_proofs = old.rejected_proofs + has_proof.astype(jnp.int32)
-        status = jnp.int32(RUNNING)
-        for code, holds in (
-            (Status.NUMERICAL_TROUBLE, rejected_points + rejected_proofs > tuning.MOST_REJECTIONS),
-            (Status.MAX_STEPS, new.steps >= inputs.max_steps),
-            (Status.OPTIMAL, verdict.optimal),
-            (Status.UNBOUNDED, proofs.is_ray & verdict.feasible),
-            (Status.INFEASIBLE, proofs.is_farkas),
-        ):
-            status = jnp.where(holds, int(code), status)
-        found = Rounds(
-            new,
-            verdict.errors,
-            proofs,
-            shifts,
-            status,
-            old.number,
-            rejected_points,
-            rejected_proofs,
-        )
-        return updates, select(is_open, found, old)._replace(number=old.number + 1)
+        checked = _checked(settings, problem, units, inputs, old, new, is_open)
+        return updates, select(is_open, checked, old)._replace(number=old.number + 1)
 
     first = updates, begin(settings, problem, units, inputs)
     return while_loop(lambda now: any_member(now[1].status == RUNNING), one_round, first)
+
+
+def _checked(
+    settings: Settings,
+    problem: Problem,
+    units: Array,
+    inputs: Inputs,
+    old: Rounds,
+    new: Proposal,
+    is_open: Array,
+) -> Rounds:
+    """The state once the termination check has seen the `new` proposal."""
+    # A derivative is taken on the active set, so that set is then verified too.
+    claim = ActiveSet(jnp.array(True), _active(problem, new)) if settings.polish else None
+    tol, unused = inputs.tol, problem.inequalities.limit
+    point = Iterate(*_point(settings, problem, units, new), unused, unused)
+    verdict = termination.check_point(problem, point, tol, old.rejected_points > 1, claim)
+
+    def examine(_: tuple[Proofs, Array]) -> tuple[Proofs, Array]:
+        proofs = termination.check_certificates(problem, *_candidates(problem, units, new), tol)
+        return proofs, old.shifts + retries.reconciling_shifts(problem, units, new, tol)
+
+    has_proof = (new.outcome == INFEASIBLE) | (new.outcome == UNBOUNDED)
+    wanted = is_open & (has_proof | (old.proposal.outcome == INFEASIBLE))
+    proofs, shifts = update_if(wanted, examine, (old.proofs, old.shifts))
+
+    # These counts matter only if the solve goes on, and then the proposal has been rejected.
+    rejected_points = old.rejected_points + (new.outcome == OPTIMAL).astype(jnp.int32)
+    rejected_proofs = old.rejected_proofs + has_proof.astype(jnp.int32)
+    status = jnp.int32(RUNNING)
+    for code, holds in (
+        (Status.NUMERICAL_TROUBLE, rejected_points + rejected_proofs > tuning.MOST_REJECTIONS),
+        (Status.MAX_STEPS, new.steps >= inputs.max_steps),
+        (Status.OPTIMAL, verdict.optimal),
+        (Status.UNBOUNDED, proofs.is_ray & verdict.feasible),
+        (Status.INFEASIBLE, proofs.is_farkas),
+    ):
+        status = jnp.where(holds, int(code), status)
+    rejected = rejected_points, rejected_proofs
+    return Rounds(new, verdict.errors, proofs, shifts, status, old.number, *rejected)
 
 
 def results(
@@ -159,7 +157,9 @@ def results(
         problem.crossed,
     )
     stats = Stats(proposal.steps, jnp.int32(0), *last.errors)
-    history = proposal.history and _history(proposal.history, proposal.steps, values[3], problem)
+    history = proposal.history and finished(
+        proposal.history, proposal.steps, values[3], problem.sense
+    )
     basis, status = Basis(*_split(problem, proposal.statuses)), last.status
     if settings.vertex:
         on_a_line = (proposal.statuses == Basis.AT_ZERO).any() & (status == int(Status.OPTIMAL))
@@ -203,51 +203,3 @@ def _candidates(problem: Problem, units: Array, proposal: Proposal) -> Pair:
     size = largest(d, y)
     d, y = stored((d / size, y / size))
     return sharpened(problem, d, y) if d.dtype == jnp.float32 else (d, y)
-
-
-def _reconciling_shifts(problem: Problem, units: Array, proposal: Proposal, tol: Array) -> Array:
-    """The (m,) scaled shifts that end a contradiction of rows, if it is within their tolerances.
-
-    Such a contradiction proves nothing. Each of its rows gives way by the same share of its limit.
-    """
-    y = _split(problem, proposal.certificate)[1]
-    y = jnp.where(jnp.abs(y) > by_precision(y.dtype, *tuning.LEAST_PIVOT), y, 0)
-    limits = jnp.abs(finite_or_zero(problem.rows.limit_for(y)))
-    sizes = (problem.row_floor + limits) / _split(problem, units)[1]
-    share = divide(proposal.violation, reduce_all(y.dtype, sums=[[jnp.abs(y) * sizes]])[0])
-    return jnp.where(share <= tol, -share * jnp.sign(y) * sizes, 0)
-
-
-def _tolerances(problem: Problem, units: Array, inputs: Inputs, old: Rounds) -> Tolerances:
-    """The least that the check allows any row or reduced cost, in scaled units, as a guide."""
-    dtype, tol, (column_units, row_units) = units.dtype, inputs.tol, _split(problem, units)
-    allowed = problem.row_floor / row_units, problem.cost_floor * column_units
-    primal, dual = (tol / v for v in reduce_all(dtype, maxima=[[1 / v] for v in allowed]))
-    factor = by_precision(dtype, *tuning.RETRY_FACTOR)
-    # The first rejection is put down to the updates. Later ones call for other tolerances.
-    stricter, laxer = (
-        factor ** jnp.maximum(count - 1, 0).astype(dtype)
-        for count in (old.rejected_points, old.rejected_proofs)
-    )
-    share = by_precision(dtype, *tuning.FEASIBILITY) / stricter
-    rounding = jnp.where(old.rejected_proofs > 1, epsilon(dtype), jnp.zeros_like(tol))
-    return stored(
-        Tolerances(
-            share * primal,
-            share * dual,
-            tuning.NOISE * primal + laxer * (rounding * problem.primal_scale),
-            tuning.NOISE * dual + laxer * (rounding * problem.dual_scale),
-            by_precision(dtype, *tuning.LEAST_PIVOT) / smaller(laxer, factor**2),
-            inputs.max_steps,
-        )
-    )
-
-
-def _history(log: StepInfo, steps: Array, objective: Array, problem: Problem) -> StepInfo:
-    """The record of the steps, whose objectives are summed back from the final one."""
-    log = StepInfo(*(v[:-1] for v in vars(log).values()))
-    later = jnp.cumsum(log.objective[::-1])[::-1] - log.objective
-    taken = jnp.arange(later.size, dtype=jnp.int32) < steps
-    return dataclasses.replace(
-        log, objective=jnp.where(taken, objective - problem.sense * later, 0)
-    )

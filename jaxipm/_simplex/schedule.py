@@ -20,6 +20,7 @@ from jaxipm._operators.dense import Dense
 from jaxipm._operators.sparse import Sparse
 from jaxipm._problem.lp import LP, rebuilt
 from jaxipm._simplex import rounds, tuning
+from jaxipm._simplex.method import MOST_CELLS
 from jaxipm._simplex.start import ScaledMatrix, statuses_of
 from jaxipm._simplex.tableau import Updates
 from jaxipm._xla.batching import Bound, chunked
@@ -43,6 +44,8 @@ def solve_by_simplex(settings: Settings, lp: LP, inputs: Inputs) -> Any:
     # Setting up a basis takes up to min(m, n) pivots, and one place is for a step that is no pivot.
     room = Bound(Updates.empty, (min(m, n) + tuning.UPDATES + 1, m, n, lp.c.dtype))
     is_explicit = min(m, n) <= _MOST_EXPLICIT[isinstance(lp.A, Sparse)]
+    # The product form of a very long tableau would need far more memory than the tableau itself.
+    is_explicit |= tuning.UPDATES * (m + n) > 2 * MOST_CELLS
     together = Bound(_solve_together, (settings,))
     run = chunked(
         Bound(_solve, (settings, True)) if alone else together,

@@ -55,7 +55,7 @@ def outcome_of(old: Phase, refactors: Array, fails: Array, failure: int) -> Arra
 def counted(old: Dictionary, new: Dictionary, is_pivot: Array, is_flip: Array) -> Dictionary:
     """`new`, with the step that led to it counted, and recorded if a history is kept.
 
-    The history gets the change in the objective, which `rounds` adds up.
+    The history gets the change in the objective, which `report.finished` adds up.
     """
     moved = is_pivot | is_flip
     new = new._replace(
