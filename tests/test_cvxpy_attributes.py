@@ -94,3 +94,14 @@ def test_a_layer_refuses_the_other_attributes_by_name(kind):
     X = cp.Variable((2, 2), name="X", **{kind: True})
     with pytest.raises(ValueError, match=f"X is {kind}"):
         jaxipm.cvxpy.layer(cp.Problem(cp.Minimize(0), [X == 0]), [], [X])
+
+
+@pytest.mark.parametrize("kind", ["parameter", "constant"])
+def test_complex_data_are_refused_by_name(kind):
+    x, data = (
+        cp.Variable(2),
+        cp.Parameter(2, complex=True) if kind == "parameter" else np.array([1j, 1]),
+    )
+    problem = cp.Problem(cp.Minimize(cp.sum(x)), [x >= cp.real(data)])
+    with pytest.raises(ValueError, match=f"(?s)The {kind} .* is complex"):
+        jaxipm.cvxpy.layer(problem, problem.parameters(), [x])

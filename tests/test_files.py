@@ -3,14 +3,22 @@
 import bz2
 import gzip
 import json
+import os
+import signal
+import subprocess
+import sys
+import time
+import warnings
 
+import jax
 import numpy as np
 import pytest
 
 import jaxipm
+from jaxipm._cli import cache
 from jaxipm._cli.main import main
 from tests.problems import references
-from tests.support import run_python
+from tests.support import ROOT, run_python
 
 MPS = """NAME          example
 OBJSENSE
@@ -120,6 +128,9 @@ def test_integers_are_relaxed_with_a_warning(tmp_path):
         ("a.mps", MPS.replace("    profit\n", "    gain\n"), "OBJNAME"),
         ("a.mps", MPS.replace("ENDATA", "QUADOBJ\n 007 007 1\nENDATA"), "quadratic"),
         ("a.mps", MPS.replace("ENDATA", "SOS\n S1 SOS s 1\n 007 1\nENDATA"), "SOS"),
+        ("a.mps", MPS + "NAME q\nQUADOBJ\n 007 007 1\nENDATA\n", "line 24 holds quadratic"),
+        ("a.mps", MPS + " UP bound 007 4\n", "line 23 comes after ENDATA"),
+        ("a.mps", MPS + "* why\nOBJSENSE\n MIN\n", "line 24 comes after ENDATA"),
         ("a.mps", MPS.replace(" UP ", " SC "), "semi-continuous"),
         (
             "a.mps",
@@ -158,6 +169,54 @@ def test_public_format_samples(data):
             assert solution.objective == pytest.approx(float(sample["objective"]), 1e-7, 1e-7), (
                 sample
             )
+
+
+def test_a_remark_after_the_end_is_skipped_and_the_record_is_not_an_lp(tmp_path):
+    model = read(tmp_path, MPS + "\n* 1 2\nThis model is from the planning office.\nENDATA\n")
+    with pytest.raises(ValueError, match=r"not LPFile. Pass its field \.lp"):
+        jaxipm.solve(model)
+
+
+@pytest.mark.parametrize(("number", "count"), [("8.1", 0), ("16777217", 1), ("1e-50", 1)])
+def test_one_warning_if_float32_does_not_keep_the_numbers(tmp_path, number, count):
+    with jax.enable_x64(False), warnings.catch_warnings(record=True, action="always") as seen:
+        read(tmp_path, LP_TEXT.replace("5", number).replace("8", number), "a.lp")
+    assert ["float32" in str(warning.message) for warning in seen] == [True] * count
+
+
+# A pattern that backtracks would need many minutes for one of these, and so would stall the test.
+RUNS = [v * 100_000 + "x" for v in ("1", "1.", " ", "-", "e")] + ["*sense" + " " * 100_000 + "x"]
+PIECES = [
+    *"\n :+-<=>[]()*^$\\/.e",
+    "1e999",
+    "nan",
+    "inf",
+    "ENDATA",
+    "End",
+    "free",
+    "RHS",
+    "'MARKER'",
+]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(("name", "text"), [("a.mps", MPS), ("a.lp", LP_TEXT)], ids=["mps", "lp"])
+def test_any_damage_is_read_or_refused_in_a_short_message(tmp_path, name, text, random):
+    damaged = [text.replace(word, run, 1) for run in RUNS for word in ("8", text[:4])]
+    for _ in range(1000):
+        edited = text
+        for _ in range(random.integers(1, 4)):
+            at, piece = random.integers(len(edited)), str(random.choice(PIECES))
+            edited = edited[:at] + piece * random.integers(3) + edited[at + random.integers(6) :]
+        damaged.append(edited)
+    refused = 0
+    for edited in damaged:
+        try:
+            assert np.isfinite(np.asarray(read(tmp_path, edited, name).lp.c)).all()
+        except ValueError as error:
+            assert len(str(error)) < 700
+            refused += 1
+    assert 50 < refused < len(damaged) - 50
 
 
 @pytest.fixture
@@ -219,9 +278,58 @@ def test_command_keeps_its_programs_and_survives_a_damaged_cache(model, tmp_path
     assert kept and objective() == pytest.approx(26)
     for file in kept:
         file.write_bytes(file.read_bytes()[:100])
-    assert objective() == pytest.approx(26)
+    assert objective() == pytest.approx(26) and max(file.stat().st_size for file in kept) > 100
     monkeypatch.setenv("XDG_CACHE_HOME", model)  # A file, in which no folder can be made.
     assert objective() == pytest.approx(26)
+
+
+def test_the_cache_drops_what_was_used_longest_ago(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_BYTES", 25)
+    for name, last_read in (("a", 3), ("b", 1), ("c", 2)):
+        (tmp_path / name).write_bytes(bytes(10))
+        os.utime(tmp_path / name, (last_read, 0))
+    assert list(cache._beyond_the_limit(tmp_path)) == [tmp_path / "b"]
+
+
+def test_a_full_disk_costs_neither_the_summary_nor_an_older_file(
+    model, tmp_path, capfd, monkeypatch
+):
+    (output := tmp_path / "out.json").write_text("older")
+
+    def half_written(path, text, encoding):
+        path.write_bytes(text[:9].encode())
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(type(output), "write_text", half_written)
+    assert main(["solve", model, "--json", "-o", str(output)]) == 65
+    printed, errors = capfd.readouterr()
+    assert "OPTIMAL" in printed and f"{output}: No space left" in errors
+    assert output.read_text() == "older" and len(list(tmp_path.iterdir())) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="sends a signal")
+def test_ctrl_c_does_not_wait_for_a_running_program():
+    """The solve is replaced by a program that never ends, so any wait for it is a time-out."""
+    script = """if True:
+        import signal, jax, jaxipm._cli.main as cli
+        def endless(arguments):
+            ones = jax.numpy.ones(9)
+            jax.lax.while_loop(lambda v: v[0] >= 0, lambda v: abs(1 - v), ones).block_until_ready()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        cli.solve_file = lambda arguments: print("begun", flush=True) or endless(arguments)
+        cli.main()"""
+    command = [sys.executable, "-c", script, "solve", "any.mps", "-q", "--no-cache"]
+    with subprocess.Popen(
+        command, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    ) as child:
+        try:
+            assert child.stdout.readline() == b"begun\n"
+            time.sleep(1.5)
+            child.send_signal(signal.SIGINT)
+            assert child.wait(60) == 130 and b"interrupted" in child.stderr.read()
+        finally:
+            child.kill()
 
 
 @pytest.mark.slow

@@ -14,11 +14,12 @@ import jax
 import jaxipm
 from jaxipm._cli.cache import program_cache
 from jaxipm._cli.demo import demo
+from jaxipm._cli.interrupt import INTERRUPTED, exit_on_interrupt
 from jaxipm._cli.solve_file import PRESOLVED_ROWS, solve_file
 from jaxipm._front.choice import DEFAULT_SIZE_LIMIT
 
 # Codes 0 to 5 are the statuses. These are from BSD's sysexits.h.
-_USAGE, _BAD_FILE, _NO_EXTRA, _INTERRUPTED = 64, 65, 69, 130
+_USAGE, _BAD_FILE, _NO_EXTRA = 64, 65, 69
 _EXIT_CODES = """exit codes:
   0 optimal, 1 step limit, 2 infeasible, 3 unbounded, 4 numerical trouble, 5 invalid input,
   64 wrong arguments, 65 a file that cannot be read, written or taken on, 69 a missing package"""
@@ -32,7 +33,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit code."""
+    """Run a command, and return its exit code. With no `argv`, the command owns the process."""
+    if argv is None:
+        exit_on_interrupt()
     parser = _parser()
     arguments = parser.parse_args(argv)
     if arguments.command == "solve":
@@ -43,15 +46,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             parser.error("--sketch and --presolve need --method ipm, and do not go with --ranging")
     gc.freeze()  # Walking over all of JAX's modules would slow both tracing and the exit.
     try:
-        with jax.enable_x64(True), warnings.catch_warnings(), program_cache(arguments.cache):
+        with jax.enable_x64(True), warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
-            warnings.filterwarnings(
-                "ignore", ".*compilation cache"
-            )  # A fault there only costs time.
-            warnings.showwarning = lambda message, *_: print(
+            warnings.showwarning = lambda message, *_: print(  # type: ignore[assignment, misc]
                 f"jaxipm: warning: {message}", file=sys.stderr
-            )  # type: ignore[assignment, misc]
-            return demo() if arguments.command == "demo" else solve_file(arguments)
+            )
+            with program_cache(arguments.cache):
+                return demo() if arguments.command == "demo" else solve_file(arguments)
     except ModuleNotFoundError as error:
         return _fail(error, _NO_EXTRA)
     except BrokenPipeError:
@@ -59,12 +60,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _BAD_FILE
     except OSError as error:
-        return _fail(f"{error.filename}: {error.strerror}", _BAD_FILE)
+        return _fail(f"{error.filename or 'standard output'}: {error.strerror}", _BAD_FILE)
     except ValueError as error:
         message = str(error).replace("size_limit=", "--size-limit ")
         return _fail(message.replace("PredictorCorrector()", "--method ipm"), _BAD_FILE)
     except KeyboardInterrupt:
-        return _fail("interrupted", _INTERRUPTED)
+        return _fail("interrupted", INTERRUPTED)
 
 
 def _fail(message: object, code: int) -> int:

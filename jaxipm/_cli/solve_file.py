@@ -1,18 +1,16 @@
 """`jaxipm solve FILE`."""
 
 import argparse
-import errno
 import json
 import math
-import os
 import sys
 import time
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxipm._cli.output import require_writable, write_whole
 from jaxipm._files.read import LPFile, read
 from jaxipm._front.conflict import conflict
 from jaxipm._front.simplex import ranging
@@ -42,7 +40,7 @@ def solve_file(arguments: argparse.Namespace) -> int:
     announce(f"reading {arguments.file}")
     model = read(arguments.file)
     if arguments.output is not None:
-        _require_writable(arguments.output, arguments.file)
+        require_writable(arguments.output, arguments.file)
     began = time.perf_counter()
     lp = model.lp
     announce("analysing {} rows and {} columns".format(*lp.shape))
@@ -70,10 +68,13 @@ def solve_file(arguments: argparse.Namespace) -> int:
         summary["conflict"] = _conflict_by_name(model, solution, arguments)
     if arguments.ranging and solution.success:
         summary["ranging"] = _ranging_by_name(model, solution)
-    if arguments.output is not None:
-        text = json.dumps(summary | _by_name(model, solution), indent=1, ensure_ascii=False)
-        arguments.output.write_text(text + "\n", encoding="utf-8")
-    print(json.dumps(summary) if arguments.json else _as_text(summary))
+    # If one of the two cannot be written, the other still is.
+    try:
+        print(json.dumps(summary) if arguments.json else _as_text(summary), flush=True)
+    finally:
+        if arguments.output is not None:
+            text = json.dumps(summary | _by_name(model, solution), indent=1, ensure_ascii=False)
+            write_whole(arguments.output, text + "\n")
     return int(solution.status)
 
 
@@ -121,15 +122,6 @@ def _as_table(records: list[dict[str, Any]]) -> str:
     rows += [[cell(*item) for item in record.items()] for record in records]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-
-
-def _require_writable(output: Path, source: Path) -> None:
-    """Fail before the solve, not after it."""
-    if output.exists() and output.samefile(source):
-        raise ValueError(f"--output would overwrite the input, {source}. Choose another name.")
-    if output.is_dir() or not output.parent.is_dir():
-        code = errno.EISDIR if output.is_dir() else errno.ENOENT
-        raise OSError(code, os.strerror(code), str(output))
 
 
 def _summary(model: LPFile, solution: Solution) -> dict[str, Any]:

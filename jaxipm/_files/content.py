@@ -9,7 +9,8 @@ import scipy.sparse
 
 from jaxipm._problem.lp import INFINITY, LP
 
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|[+-]?inf(inity)?", re.I | re.A)
+# The quantifiers are possessive, or digits before a letter would take quadratic time to refuse.
+_NUMBER = re.compile(r"[+-]?(\d++\.?+\d*+|\.\d++)([ed][+-]?\d++)?|[+-]?inf(inity)?", re.I | re.A)
 _NOT_PLAIN = re.compile(r"[^-+.0-9eE]")
 _NOTES_PER_KIND = 3
 
@@ -113,10 +114,26 @@ class Content:
         )
         return LP(c, A, row_lower, row_upper, lower, upper, self.offset, self.maximize)
 
+    def lost_in_float32(self) -> float | None:
+        """A number with more digits than float32 holds, or beyond its range, if there is one."""
+        bounds = [value for side in (self.lower, self.upper) for value, _ in side.values()]
+        limits = np.concatenate([self.row_lower, self.row_upper, bounds])
+        given = np.concatenate([self.entries[2], limits[np.abs(limits) < INFINITY], [self.offset]])
+        with np.errstate(over="ignore"):
+            # The shortest decimal of a float32 is the file's own number if that had few digits.
+            changed = (v for v in np.unique(given).tolist() if not _survives(v))
+            return next(changed, None)
+
     def _bounds(self, given: dict[int, tuple[float, int]], default: float) -> np.ndarray:
         bounds = np.full(len(self.columns), default)
         bounds[list(given)] = [value for value, _ in given.values()]
         return bounds
+
+
+def _survives(value: float) -> bool:
+    single = np.float32(value)
+    # A limit that was computed from a range may be off in its last digits.
+    return float(single) == value or math.isclose(float(str(single)), value, rel_tol=1e-14)
 
 
 def _infinite_if_huge(limits: np.ndarray) -> np.ndarray:

@@ -7,11 +7,11 @@ around every operator. So there are two ways to cut a line: `TIGHT` and `SPACED`
 import re
 from typing import NamedTuple
 
-_NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_NUMBER = r"(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?"
 _RELATION = r"<=|>=|=<|=>|==|[<>=]"
 # Inside brackets anything goes. An arrow belongs to a name if it has no space around it.
 _PIECE = r"(?:\([^\s()]{0,255}\)|\[[^\s\]]{0,255}\]|<?->(?=[^\s=])|[^\s+\-<>=:*^\[])"
-_LABEL = r"^\s*(?P<label>\S+):(?!\S)"
+_LABEL = r"^\s*+(?P<label>\S+):(?!\S)"
 
 TIGHT = re.compile(
     rf"{_LABEL}|(?P<comment>;.*)|(?P<arrow>->)|(?P<sign>[+-])|(?P<relation>{_RELATION})"

@@ -9,7 +9,7 @@ from jaxipm._files.content import Content
 # GLPK opens every MPS file with these six comments.
 _GLPK_HEADER = ["Problem:", "Class:", "Rows:", "Columns:", "Non-zeros:", "Format:"]
 _PULP_MAXIMIZE = "*SENSE:Maximize"
-_OTHER_MAXIMIZE = re.compile(r"\*\s*(?:obj)?sense\s*[:=]?\s*max(?:imi[sz]e|imum)?\W*", re.I)
+_OTHER_MAXIMIZE = re.compile(r"\*\s*+(?:obj)?sense\s*+[:=]?\s*+max(?:imi[sz]e|imum)?\W*+", re.I)
 # Under its comment PuLP 4 negates the costs, and PuLP 3 does not. Only their exponents tell
 # them apart: e0 and e-2 against e+00 and e-02.
 _NUMBER_OF_PULP_4 = re.compile(r"\.\d{12}e(?:\d+|-\d)\s")

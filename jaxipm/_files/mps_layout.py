@@ -4,7 +4,7 @@ import itertools
 import re
 from typing import NamedTuple
 
-from jaxipm._files.content import not_an_lp
+from jaxipm._files.content import is_number, not_an_lp
 
 _HEAD = ("", "NAME", "OBJSENSE", "OBJSENCE", "OBJNAME")
 _BODY = ("ROWS", "LAZYCONS", "USERCUTS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA")
@@ -17,6 +17,7 @@ _REFUSED = {
     "PWLOBJ": "a piecewise-linear objective",
 }
 KEYWORDS = frozenset([*_HEAD[1:], *_BODY, *_REFUSED])
+_TYPES = ("N", "E", "L", "G", "FR", "MI", "PL", "BV")  # of the records that need no number
 _INITIALS = "".join({word[0] for word in KEYWORDS})
 # The lines that may be a header or a comment. Looking at the others one by one would be slow.
 _SPECIAL = re.compile(
@@ -54,6 +55,7 @@ def sections(text: str) -> tuple[list[Section], list[tuple[int, str]]]:
             lines[index] = line.split(maxsplit=1)[1] if word.startswith("OBJ") and not alone else ""
             starts.append((word, index))
             if word == "ENDATA":
+                _require_nothing_after(lines, index + 1)
                 break
     if len(starts) == 1:
         raise ValueError("there is no ROWS section, so this is not an MPS file")
@@ -63,6 +65,28 @@ def sections(text: str) -> tuple[list[Section], list[tuple[int, str]]]:
         )
     spans = itertools.pairwise(starts)
     return [Section(name, a + 1, lines[a:b]) for (name, a), (_, b) in spans], comments
+
+
+def _require_nothing_after(lines: list[str], first: int) -> None:
+    """Refuse a section or a record after ENDATA. COIN-OR puts quadratic terms there.
+
+    A record ends in a number or begins with a short type, such as FR. Any other text is a remark.
+    """
+    doubtful = []
+    for number, line in enumerate(lines[first:], first + 1):
+        words = line.upper().split()
+        if not words or words[0][0] in "*$" or words[0] == "ENDATA":
+            continue
+        if words[0] in _REFUSED:
+            raise not_an_lp(number, _REFUSED[words[0]])
+        is_record = len(words) in range(2, 6) and (is_number(words[-1]) or words[0] in _TYPES)
+        if is_record or (words[0] in KEYWORDS and len(words) <= 2):
+            doubtful.append(number)
+    if doubtful:
+        raise ValueError(
+            f"line {doubtful[0]} comes after ENDATA, but could be part of the problem. Move it "
+            "above ENDATA, or delete it"
+        )
 
 
 def fixed_fields(line: str) -> list[str]:

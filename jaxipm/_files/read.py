@@ -2,8 +2,11 @@
 
 import dataclasses
 import os
+import re
 import warnings
 from pathlib import Path
+
+import numpy as np
 
 from jaxipm._files import lp_format, mps
 from jaxipm._files.text import read_text
@@ -49,7 +52,7 @@ def read(path: str | os.PathLike) -> LPFile:
     try:
         return _read(Path(path))
     except ValueError as error:
-        raise ValueError(f"Cannot read {path}: {error}") from None
+        raise ValueError(f"Cannot read {path}: {_shortened(str(error))}") from None
 
 
 def _read(path: Path) -> LPFile:
@@ -59,6 +62,17 @@ def _read(path: Path) -> LPFile:
     lp, notes = content.problem(), content.notes()
     if content.integers:
         notes.append(f"{len(content.integers)} integer variables are relaxed to continuous ones")
+    if lp.c.dtype == np.float32 and (lost := content.lost_in_float32()) is not None:
+        notes.append(
+            f"JAX is in float32, which does not keep numbers such as {lost!r}. For float64, call "
+            "jax.config.update('jax_enable_x64', True) before reading"
+        )
     for note in notes:
-        warnings.warn(f"{path}: {note}.", stacklevel=3)
+        warnings.warn(f"{path}: {_shortened(note)}.", stacklevel=3)
     return LPFile(lp, tuple(content.row_names), tuple(content.columns))
+
+
+def _shortened(message: str) -> str:
+    """A message quotes tokens of the file, which may have any length."""
+    message = re.sub(r"(\S{60})\S{20,}(\S{10})", r"\1...\2", message)
+    return message if len(message) <= 500 else f"{message[:300]}...{message[-197:]}"

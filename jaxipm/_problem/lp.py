@@ -202,9 +202,9 @@ def written_out(limit: Any, size: int, sign: int) -> np.ndarray:
 def require_lp(lp: Any) -> None:
     """Raise an error unless `lp` is a single LP."""
     if not isinstance(lp, LP):
-        raise ValueError(
-            f"lp must be a jaxipm.LP, not {type(lp).__name__}. For arrays, use jaxipm.linprog."
-        )
+        holds_one = isinstance(getattr(lp, "lp", None), LP)
+        cure = "Pass its field .lp." if holds_one else "For arrays, use jaxipm.linprog."
+        raise ValueError(f"lp must be a jaxipm.LP, not {type(lp).__name__}. {cure}")
     if jnp.ndim(lp.c) != 1 or len(lp.A.shape) != 2:
         raise ValueError("lp holds a batch of problems. Use jax.vmap(jaxipm.solve)(lp).")
 

@@ -110,6 +110,12 @@ def _require_supported(problem: Any) -> None:
         for kind in ("integer", "boolean", "complex", "imag", "hermitian", "PSD", "NSD"):
             if variable.attributes.get(kind):
                 raise ValueError(f"The variable {variable.name()} is {kind}, {refusal}")
+    for kind, leaves in (("parameter", problem.parameters()), ("constant", problem.constants())):
+        for leaf in (leaf for leaf in leaves if leaf.is_complex()):
+            raise ValueError(
+                f"The {kind} {leaf.name()} is complex, and a layer takes only real data. Write the "
+                "problem in its real and imaginary parts."
+            )
     linear = cp.constraints.Equality, cp.constraints.Inequality, cp.Zero, cp.NonNeg, cp.NonPos
     for part in (problem.objective, *problem.constraints):
         is_objective = part is problem.objective
