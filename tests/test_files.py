@@ -4,6 +4,7 @@ import bz2
 import gzip
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -180,7 +181,7 @@ def test_a_remark_after_the_end_is_skipped_and_the_record_is_not_an_lp(tmp_path)
 @pytest.mark.parametrize(("number", "count"), [("8.1", 0), ("16777217", 1), ("1e-50", 1)])
 def test_one_warning_if_float32_does_not_keep_the_numbers(tmp_path, number, count):
     with jax.enable_x64(False), warnings.catch_warnings(record=True, action="always") as seen:
-        read(tmp_path, LP_TEXT.replace("5", number).replace("8", number), "a.lp")
+        read(tmp_path, re.sub("[58]", number, LP_TEXT), "a.lp")
     assert ["float32" in str(warning.message) for warning in seen] == [True] * count
 
 

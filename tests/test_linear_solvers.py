@@ -123,8 +123,16 @@ def test_a_useless_sketch_gives_no_wrong_answer():
     for seed in range(4):
         lp = LP(*planted(seed, 10, 300))
         solution = jaxipm.solve(lp, KEY, linear_solver=Sketched(always_zero))
-        if solution.status not in (Status.NUMERICAL_TROUBLE, Status.MAX_STEPS):
+        if solution.success:
             assert_optimal(lp, solution)
+        else:
+            errors = (
+                solution.stats.primal_residual,
+                solution.stats.dual_residual,
+                solution.stats.gap,
+            )
+            assert solution.status in (Status.NUMERICAL_TROUBLE, Status.MAX_STEPS)
+            assert np.isfinite(solution.x).all() and max(errors) > 1e-8
 
 
 @pytest.fixture(scope="module")
