@@ -126,6 +126,7 @@ def test_a_matrix_free_product_is_at_full_precision():
     assert products and all("HIGHEST, HIGHEST" in line for line in products)
 
 
+@pytest.mark.slow
 def test_nearby_shapes_share_a_program_and_the_padding_never_shows(caplog):
     for status in CHECKS:
         jaxipm.solve(LP(*planted(0, 9, 33, status)))

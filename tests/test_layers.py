@@ -36,7 +36,7 @@ def smoothed(build):
 # A small problem gets its vertex from the simplex method, unless a linear solver is named.
 BY_BOTH_METHODS = pytest.mark.parametrize(
     "options",
-    [{"vertex": True}, {"vertex": True, "linear_solver": jaxipm.Cholesky()}],
+    [{"vertex": True}, slow({"vertex": True, "linear_solver": jaxipm.Cholesky()})],
     ids=["simplex", "interior"],
 )
 

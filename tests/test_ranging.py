@@ -58,7 +58,7 @@ def test_the_basis_holds_inside_the_range_of_every_limit_and_not_outside():
     ranges, Ax, tried = jaxipm.ranging(lp, base), A @ base.x, []
     for i in range(8):
         moves = np.array([Ax[i] - row_lower[i], row_upper[i] - Ax[i]])
-        moves = (moves == moves.min()) & np.isfinite(moves)
+        moves = ((moves == moves.min()) & np.isfinite(moves)) | (row_lower[i] == row_upper[i])
         for end, outwards in ((ranges.limit_lower[i], -1), (ranges.limit_upper[i], 1)):
             for step in (-1e-5, 1e-5) if np.isfinite(end) else ():
                 limits = np.array([row_lower, row_upper])
@@ -69,6 +69,7 @@ def test_the_basis_holds_inside_the_range_of_every_limit_and_not_outside():
     assert set(tried) == {Basis.AT_LOWER, Basis.BASIC, Basis.AT_UPPER}
 
 
+@pytest.mark.slow
 def test_no_rows_and_no_basis():
     lp = LP([1.0, -2], None, None, None, 0, [3, 4])
     ranges = jaxipm.ranging(lp, jaxipm.solve(lp, method=SIMPLEX))

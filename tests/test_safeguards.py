@@ -192,6 +192,7 @@ def test_without_it_a_netlib_problem_takes_far_longer(data, off, file, optimised
     assert on.status in (0, 2) and 1.5 * int(on.stats.steps) < int(off.stats.steps)
 
 
+@pytest.mark.slow
 def test_residuals_that_meet_the_tolerance_but_hold_up_the_gap_are_lowered_further():
     """Many rows with small residuals add up to a gap. Without the rule, several of these stall."""
     family = families.control(30, 1024)

@@ -126,6 +126,7 @@ def test_a_batch_from_the_mean_basis(pivoting, family):
     assert found.stats.steps.mean() < int(base.stats.steps)
 
 
+@pytest.mark.slow
 def test_a_start_serves_whatever_has_changed(random):
     data = planted(0, *SMALL)
     lp = LP(*data)
@@ -212,6 +213,7 @@ def test_totals_that_differ_by_less_than_the_tolerance_are_solved():
         assert found.success and keeps_its_promise((c, A, b, b, 0 * c, c + INF), found)
 
 
+@pytest.mark.slow
 def test_a_step_limit_and_its_history(capsys):
     lp = LP(*planted(1, *SMALL), offset=3)
     found = jax.device_get(
@@ -295,6 +297,7 @@ def test_the_losses_and_cvxpy_take_the_method():
     assert problem.solve(solver=solver) == 10 and problem.solver_stats.num_iters == 0
 
 
+@pytest.mark.slow
 def test_scipys_names():
     def pivots(method, **options):
         found = jaxipm.linprog([-1, -2], [[1, 1]], [4], method=method, **options)
