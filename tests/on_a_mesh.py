@@ -14,7 +14,6 @@ import jaxipm
 from tests import highs
 from tests.families import grid_path
 from tests.problems import dense_family, grid_paths
-from tests.support import reference
 
 COLLECTIVE = (
     r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)[\w-]*\("
@@ -60,7 +59,8 @@ def simplex(mesh, put):
     (lengths, most), traffic = run(jax.vmap(one), put(family.data[0], "d"))
     assert not traffic and not lengths.sharding.is_fully_replicated
     assert (np.asarray(most) >= family.data[0]).all()
-    np.testing.assert_allclose(lengths, [reference(family.member(k)) for k in range(16)])
+    expected = highs.loop([highs.Model.of(family.member(k)) for k in range(16)])[0]
+    np.testing.assert_allclose(lengths, expected)
 
 
 def sparse(mesh, put):
