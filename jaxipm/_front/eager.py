@@ -68,7 +68,7 @@ def solve_padded(
 ) -> Solution:
     """Pad with zero rows and with free variables that cost nothing.
 
-    They change neither the steps nor the termination check.
+    They change neither the solution nor the termination check.
     """
     (m, n), (rows, columns) = lp.shape, shape
 

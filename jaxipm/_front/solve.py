@@ -39,7 +39,8 @@ from jaxipm._symbolic.pattern import Pattern
 from jaxipm._xla.cache import bounded_jit
 from jaxipm._xla.meshes import with_automatic_sharding
 
-# Up to this shorter side, pivots from a cold start reach a vertex sooner than interior steps do.
+# The simplex method finds the vertex up to this shorter side. From a cold start it was faster than
+# interior steps on batches with 20 and 60 rows, and slower on one with 144.
 _VERTEX_SIDE = 100
 
 

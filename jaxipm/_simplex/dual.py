@@ -32,7 +32,8 @@ def _step(tolerances: Tolerances, old: Phase) -> Phase:
     limit = jnp.where(value < leaving.lower, leaving.lower, leaving.upper)
     limit, violation, sign = stored((limit, jnp.abs(limit - value), jnp.sign(limit - value)))
 
-    # Of the variables that can move row r towards its limit, the first to lose its cost enters.
+    # Some nonbasic variables can move row r towards its limit. Of those, the one whose shifted
+    # reduced cost reaches zero first enters the basis.
     row = now.tableau.row(r)
     direction = sign * row
     rates = jnp.where(now.nonbasic.can_move(direction, tolerances.pivot), jnp.abs(row), 0)
@@ -56,7 +57,8 @@ def _step(tolerances: Tolerances, old: Phase) -> Phase:
         )
     )
     other_bound = jnp.where(sign * pivot > 0, entering.upper, entering.lower)
-    # A shifted cost that the ratio test let slip past zero is shifted back.
+    # Harris's test allows a shifted cost of slightly the wrong sign. The entering variable's is
+    # given the right sign again, so that the step goes forwards.
     side = jnp.sign(sign * pivot)
     shifted_cost = side * larger(side * item(old.shifted, q), 0.01 * tolerances.dual)
     limit, shifted_cost, inverse = stored(

@@ -40,7 +40,8 @@ def _step(tolerances: Tolerances, old: Phase) -> Phase:
     r = jnp.where(running & (found >= 0), found, now.r)
     leaving, pivot = now.basic.at(r), jnp.where(found >= 0, item(column, r), 0)
     limit = jnp.where(sign * pivot > 0, leaving.upper, leaving.lower)
-    # A shifted value that the ratio test let slip past its bound is shifted back.
+    # Harris's test allows a shifted value slightly beyond its bound, which would make the step go
+    # backwards. So the step has a least length.
     length = larger((limit - item(old.shifted, r)) / (sign * pivot), 0.01 * tolerances.primal)
 
     # If q reaches its own other bound first, it stays nonbasic.
