@@ -57,10 +57,10 @@ def test_working_memory_holds_no_copy_of_the_matrices(shared):
     count, m, n = 20_000, 16, 400
     shapes = (m, n) if shared else (count, m, n), (count, m), (count, n)
     objectives = jax.vmap(lambda *data: standard(*data).objective, (None if shared else 0, 0, 0))
-    compiled = (
-        jax.jit(objectives).lower(*(jax.ShapeDtypeStruct(s, float) for s in shapes)).compile()
-    )
-    assert compiled.memory_analysis().temp_size_in_bytes < count * m * n * 8 / 2
+    # Only a CPU runs the batch in chunks.
+    with jax.default_device(jax.devices("cpu")[0]):
+        lowered = jax.jit(objectives).lower(*(jax.ShapeDtypeStruct(s, float) for s in shapes))
+    assert lowered.compile().memory_analysis().temp_size_in_bytes < count * m * n * 8 / 2
 
 
 @pytest.mark.slow

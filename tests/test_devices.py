@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import jaxipm
 from docs.distributed import COLUMNS, load_columns, right_side
@@ -41,8 +42,30 @@ def test_the_searches_find_what_they_look_for():
         jax.debug.callback(print, Q)
         return jnp.linalg.cholesky(Q)
 
-    text = jax.jit(with_all_three).lower(np.eye(3)).as_text()
+    text = jax.jit(with_all_three).trace(np.eye(3)).lower(lowering_platforms=("cpu",)).as_text()
     assert all(re.search(pattern, text) for pattern in ONLY_FOR_A_CPU)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, slow(np.float64)])
+@pytest.mark.parametrize("flushes", [False, slow(True)])
+def test_a_row_or_column_whose_squares_underflow(dtype, flushes, random):
+    """A GPU keeps subnormal numbers, whose reciprocals overflow. A CPU flushes them to zero."""
+    A, b, c = (v[0] for v in dense_family(3, 60, 1))
+    row, column = random.normal(size=61), random.normal(size=3)
+    sizes = np.sqrt(np.finfo(dtype).tiny) * np.geomspace(1e-9, 100, 45)
+    matrices = [np.vstack([np.c_[A, size * column], size * row]) for size in sizes]
+
+    def solve(A):
+        limits = np.r_[b, -1], np.r_[b, 1], np.zeros(61), np.r_[np.full(60, np.inf), 1]
+        return jaxipm.solve(jaxipm.LP(dtype(np.r_[c, -1]), A, *map(dtype, limits)))
+
+    lowered = jax.jit(jax.vmap(solve)).lower(dtype(matrices))
+    if not flushes and jax.__version_info__ < (0, 12, 2) and jax.default_backend() == "cpu":
+        pytest.skip("This XLA always flushes on a CPU.")
+    found = lowered.compile({} if flushes else {"xla_cpu_ftz": False})(dtype(matrices))
+    assert found.success.all()
+    best = scipy.optimize.linprog(c, A_eq=A, b_eq=b).fun - 1
+    np.testing.assert_allclose(found.objective, best, rtol=1e-3 if dtype == np.float32 else 1e-7)
 
 
 @pytest.mark.slow

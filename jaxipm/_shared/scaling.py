@@ -30,10 +30,13 @@ class Scaling(NamedTuple):
 def equilibrate(A: Operator, Q: Quadratic | None = None) -> Scaling:
     """Normalise rows and columns in turn, which is Sinkhorn's iteration on the squared entries."""
     m, n = A.shape
-    squares = A.prepared().squared()
+    squares, tiny = A.prepared().squared(), float(jnp.finfo(A.dtype).tiny)
 
     def normalise(target: float, norms: Array) -> Array:
-        return jnp.where(norms == 0, 1, jnp.where(norms < jnp.inf, target / norms, jnp.nan))
+        # A line counts as empty if its factor could overflow. Testing for 0 is not enough, since a
+        # GPU keeps the subnormal numbers that a CPU flushes to 0.
+        is_empty = norms < max(target, 1.0) * tiny
+        return jnp.where(is_empty, 1, jnp.where(norms < jnp.inf, target / norms, jnp.nan))
 
     def sweep(_: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
         rows = normalise(n / max(m, 1), squares.matvec(factors[1]))
@@ -43,7 +46,7 @@ def equilibrate(A: Operator, Q: Quadratic | None = None) -> Scaling:
     columns = _by_logarithms(A.prepared()) if A.dtype == jnp.float32 else jnp.ones(n, A.dtype)
     rows, columns = repeat(tuning.SWEEPS, sweep, (jnp.ones(m, A.dtype), columns))
     if Q is not None:
-        columns = _by_curvatures(columns, squares.rmatvec(rows) == 0, Q.diagonal)
+        columns = _by_curvatures(columns, squares.rmatvec(rows) < tiny, Q.diagonal)
     return Scaling(jnp.sqrt(rows), jnp.sqrt(columns))
 
 
