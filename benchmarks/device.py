@@ -22,10 +22,10 @@ _SECONDS, _SECONDS_PER_CASE = 460, 120
 _COLUMNS = "case", "precision", "jaxipm", "first call, s", "SciPy's HiGHS", "qpax", "verdict"
 
 
-def measure(name: str, precision: str) -> dict[str, Any]:
+def measure(name: str, precision: str, members: str) -> dict[str, Any]:
     """One row, in this process."""
     jax.config.update("jax_enable_x64", precision == "float64")
-    case = CASES[name](np.dtype(precision))
+    case = CASES[name](np.dtype(precision), int(members))
     data, function = jax.device_put(case.data), jax.jit(case.function)
     first = median_time(lambda: function(*data), repeats=1)
     later = median_time(lambda: function(*data), budget=1)
@@ -64,17 +64,18 @@ def apart(seconds: float, *arguments: str) -> dict[str, Any]:
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def main(output: Path | None) -> bool:
+def main(names: list[str], members: int, output: Path | None) -> bool:
     """Print the table, and return whether all was right."""
     end = time.monotonic() + _SECONDS
     # This process leaves the device alone, since the first to use a GPU takes most of its memory.
-    report = apart(_SECONDS_PER_CASE) | {"cases": []}
+    report = apart(_SECONDS_PER_CASE) | {"members": members, "cases": []}
     print(", ".join(f"{name}: {value}" for name, value in report.items() if name != "cases"))
     header(*_COLUMNS)
     for precision in ["float32"] + ["float64"] * (report.get("platform") != "tpu"):
-        for name in CASES:
+        for name in names:
             seconds = min(max(end - time.monotonic(), 0), _SECONDS_PER_CASE)
-            found = {"case": name, "precision": precision} | apart(seconds, name, precision)
+            found = {"case": name, "precision": precision}
+            found |= apart(seconds, name, precision, str(members))
             row(*(found.get(column, "") for column in _COLUMNS))
             report["cases"].append(found)
             if output:
@@ -84,9 +85,11 @@ def main(output: Path | None) -> bool:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES), metavar="NAME")
+    parser.add_argument("--members", type=int, default=1024, help="the size of each batch")
     parser.add_argument("--json", type=Path, metavar="FILE", help="also save the results there")
     parser.add_argument("--one", nargs="*", help=argparse.SUPPRESS)
     given = parser.parse_args()
     if given.one is None:
-        sys.exit(0 if main(given.json) else 1)
+        sys.exit(0 if main(given.cases, given.members, given.json) else 1)
     print(json.dumps(measure(*given.one) if given.one else describe_device()))

@@ -1,5 +1,6 @@
 """The jobs of `benchmarks.device`, each with a check in NumPy and the peers that can do it."""
 
+import functools
 import importlib.util
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,7 +18,6 @@ from tests.families import grid_edges
 from tests.problems import dense_family
 from tests.promises import keeps_its_promise
 
-COUNT = 1024
 # SciPy solves only this many members of a batch.
 _BY_SCIPY = 64
 _SMOOTHING = 0.01
@@ -84,40 +84,40 @@ def _lp_by_qpax(dtype: Any, A: Any, b: Any, c: Any) -> jax.Array:
     return _qpax(dtype, np.zeros((c.size, c.size)), c, A, b, -np.eye(c.size), np.zeros(c.size))
 
 
-def dense(dtype: Any, **options: Any) -> Case:
+def dense(dtype: Any, count: int, **options: Any) -> Case:
     """LPs of 16 x 48, each with a matrix of its own."""
-    case = _standard(lambda *v: v, dense_family(16, 48, COUNT), dtype, **options)
+    case = _standard(lambda *v: v, dense_family(16, 48, count), dtype, **options)
     peer = jax.vmap(lambda *v: _lp_by_qpax(dtype, *v))
     return case._replace(by_qpax=peer if _has_qpax() and not options else None)
 
 
-def sparse(dtype: Any, side: int = 12, **options: Any) -> Case:
+def sparse(dtype: Any, count: int, side: int = 12, **options: Any) -> Case:
     """Shortest paths across a grid, which share their matrix."""
     edges, nodes = grid_edges(side), side * side
     entries = np.tile([1, -1], len(edges)), (edges.ravel(), np.repeat(np.arange(len(edges)), 2))
     A, b = scipy.sparse.csr_array(entries, dtype=dtype), np.zeros(nodes, dtype)
     b[[0, -1]] = 1, -1
-    costs = np.random.default_rng(0).uniform(0.1, 1, (COUNT, len(edges)))
+    costs = np.random.default_rng(0).uniform(0.1, 1, (count, len(edges)))
     return _standard(lambda c: (A, b, c), (costs,), dtype, **options)
 
 
-def infeasible(dtype: Any) -> Case:
+def infeasible(dtype: Any, count: int) -> Case:
     """The dense batch, in which every tenth member asks a sum of positive terms to be negative."""
-    A, b, c = dense_family(16, 48, COUNT)
+    A, b, c = dense_family(16, 48, count)
     A[::10, 0], b[::10, 0] = np.abs(A[::10, 0]), -1
-    expected = np.where(np.arange(COUNT) % 10, Status.OPTIMAL, Status.INFEASIBLE)
+    expected = np.where(np.arange(count) % 10, Status.OPTIMAL, Status.INFEASIBLE)
     return _standard(lambda *v: v, (A, b, c), dtype, expected)
 
 
-def sketched(dtype: Any) -> Case:
-    """One wide LP of 100 x 10000."""
+def sketched(dtype: Any, count: int) -> Case:
+    """One wide LP of 100 x 10000, whatever the size of a batch."""
     options = {"key": jax.random.key(0), "linear_solver": jaxipm.Sketched()}
     return _standard(lambda *v: v, dense_family(100, 10_000, 1), dtype, **options)
 
 
-def gradient(dtype: Any) -> Case:
+def gradient(dtype: Any, count: int) -> Case:
     """The gradient by the costs of a weighted sum of smoothed solutions."""
-    data = tuple(v.astype(dtype) for v in dense_family(16, 48, COUNT))
+    data = tuple(v.astype(dtype) for v in dense_family(16, 48, count))
     weights = np.cos(np.arange(48)).astype(dtype)
 
     def value(A: Any, b: Any, c: Any) -> tuple:
@@ -140,12 +140,12 @@ def gradient(dtype: Any) -> Case:
         error = np.linalg.norm(slope - exact, axis=1) / np.linalg.norm(exact, axis=1)
         return "" if error.max() <= tol else f"a gradient is off by {error.max():.1e}"
 
-    return Case(jax.vmap(jax.grad(value, 2, has_aux=True)), data, COUNT, check)
+    return Case(jax.vmap(jax.grad(value, 2, has_aux=True)), data, count, check)
 
 
-def quadratic(dtype: Any) -> Case:
+def quadratic(dtype: Any, count: int) -> Case:
     """Safety filters, each with a dense Q of its own."""
-    family = safety_filter(COUNT)
+    family = safety_filter(count)
     Q, wish, G, h = family.data
     data = tuple(v.astype(dtype) for v in (Q, -(Q @ wish[..., None])[..., 0], G, h))
     ones = np.ones(Q.shape[1])
@@ -164,14 +164,14 @@ def quadratic(dtype: Any) -> Case:
         rows = jnp.vstack([G, np.diag(ones), -np.diag(ones)]), jnp.concatenate([h, ones, ones])
         return _qpax(dtype, Q, c, np.zeros((0, c.size)), np.zeros(0), *rows)
 
-    return Case(jax.vmap(solve), data, COUNT, check, None, jax.vmap(peer) if _has_qpax() else None)
+    return Case(jax.vmap(solve), data, count, check, None, jax.vmap(peer) if _has_qpax() else None)
 
 
-CASES: dict[str, Callable[[Any], Case]] = {
+CASES: dict[str, Callable[[Any, int], Case]] = {
     "dense batch": dense,
     "sparse batch": sparse,
-    "dense batch, simplex": lambda dtype: dense(dtype, method=jaxipm.Simplex()),
-    "sparse batch, simplex": lambda dtype: sparse(dtype, 8, method=jaxipm.Simplex()),
+    "dense batch, simplex": functools.partial(dense, method=jaxipm.Simplex()),
+    "sparse batch, simplex": functools.partial(sparse, side=8, method=jaxipm.Simplex()),
     "infeasible members": infeasible,
     "layer's gradient": gradient,
     "QP batch": quadratic,
