@@ -304,3 +304,10 @@ def test_a_long_row_is_read_whole_and_later_lines_keep_their_numbers(term, tmp_p
     line = long.count("\n") + 1
     with pytest.raises(ValueError, match=f"line {line}: the coefficient of 'x2'"):
         jaxipm.read(tmp_path / "a.lp")
+
+
+def test_a_line_may_end_between_a_number_and_its_name(tmp_path):
+    path = tmp_path / "wrapped.lp"
+    path.write_text("min\n obj: +1 x +2\n y +3\nst\n r: +4\n x +5\n y >= 6\nend\n")
+    # The number before the keyword is a constant, and not the coefficient of a variable "st".
+    assert_same(read(path)[0].lp, LP([1, 2], [[4, 5]], [6], None, 0, None, 3))

@@ -161,8 +161,9 @@ class _Reader(Cursor):
         overflows = () if self.content.infinite_line else index[np.isinf(values)]
         count = int(min(overflows, default=len(sums)))
         end, columns = np.searchsorted(index, count), self.content.columns
-        numbered = np.array([columns.setdefault(name, len(columns)) for name in names[:end]], int)
-        self.entries.extend(row + index[:end], numbered, values[:end])
+        # A new name gets the next number, which is the count of the names so far.
+        numbered = map(columns.setdefault, names, iter(columns.__len__, None))
+        self.entries.extend(row + index[:end], np.fromiter(numbered, int, end), values[:end])
         return count
 
     def _plain_lines(self, pattern: re.Pattern) -> Iterator[tuple[re.Match, int]]:

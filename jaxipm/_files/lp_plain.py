@@ -9,10 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxipm._files.lp_cursor import SECTIONS
 from jaxipm._files.lp_tokens import NUMBER
 
 _PART = r"[^\s+\-<>=:*^\[;(]++|\([^\s()+\-<>=:*^\[;]{0,255}+\)|\[[^\s\]:]{0,255}+\]"
-_NAME = rf"(?!(?i:inf|infinity)(?![a-zA-Z0-9_]))[a-zA-Z_](?:{_PART})*+"
+_NAME = rf"(?!(?i:inf|infinity)(?![a-zA-Z0-9_]))[a-zA-Z_][a-zA-Z0-9_]*+(?:{_PART})*+"
+_KEYWORD = "|".join(sorted({re.escape(header.split()[0]) for header in SECTIONS}))
+# A line may end between a number and its name, unless that name could open a section.
+_WRAP = rf"[ \t]*+\n\s*+(?!(?i:{_KEYWORD}))"
 _VALUE = rf"[+-]?+(?:{NUMBER}|(?i:infinity|inf))"
 _LINE_END = r"[ \t]*+(?=\n)"
 # This many terms go into one match, which bounds the memory that a long row needs.
@@ -21,7 +25,7 @@ _MOST_TERMS = 4096
 # The sign, the number and the name of a term. It only cuts text that `Plain` has already checked.
 _TERM = re.compile(
     r"([+-]?+)\s*+([0-9.]++(?:[eE][+-]?[0-9]++)?+)?+\s*+"
-    r"([a-zA-Z_][^\s+\-\[]*+(?:\[[^\]]*+\][^\s+\-\[]*+)*+)"
+    r"([a-zA-Z_][a-zA-Z0-9_]*+[^\s+\-\[]*+(?:\[[^\]]*+\][^\s+\-\[]*+)*+)"
 )
 # One line of bounds: value <= name, and then a comparison with a value or the word "free".
 BOUND = re.compile(
@@ -50,12 +54,13 @@ class Plain(NamedTuple):
     def of(cls, spaced: bool) -> "Plain":
         """If `spaced`, only white space ends a number or a name."""
         gap, any_gap = (r"[ \t]++", r"\s++") if spaced else (r"[ \t]*+", r"\s*+")
-        ends = r"(?=\s)" if spaced else r"(?=[\s+>=]|-(?!>)|<(?!->))"
-        # A name before a colon is the label of the next row.
-        term = rf"(?:{NUMBER}{gap})?+{_NAME}{ends}(?![^\s:]{{0,64}}+\s*+:)"
-        more = rf"(?:\s*+[+-]\s*+{term})"
-        row = rf"\s*+(?P<name>{_NAME}):\s++([+-]?+\s*+{term}{more}{{0,{_MOST_TERMS}}}+)"
+        term = rf"(?:{NUMBER}(?:{_WRAP}|{gap}))?+{_NAME}" + r"(?=\s)" * spaced
+        # In a whole row, a sign or a comparison follows each name. Elsewhere a name might go on
+        # with an arrow, or be the label of the next row.
+        ends = r"(?=[\s+>=]|-(?!>)|<(?!->))(?![^\s:]{0,64}+\s*+:)"
+        more = rf"\s*+[+-]\s*+{term}"
+        row = rf"\s*+(?P<name>{_NAME}):\s++([+-]?+\s*+{term}(?:{more}){{0,{_MOST_TERMS}}}+)"
         return cls(
-            re.compile(rf"{more}{{1,{_MOST_TERMS}}}+"),
+            re.compile(rf"(?:{more}{ends}){{1,{_MOST_TERMS}}}+"),
             re.compile(rf"{row}\s*+(<=|>=|=){any_gap}({_VALUE}){_LINE_END}"),
         )
