@@ -55,8 +55,8 @@ class Plain(NamedTuple):
         """If `spaced`, only white space ends a number or a name."""
         gap, any_gap = (r"[ \t]++", r"\s++") if spaced else (r"[ \t]*+", r"\s*+")
         term = rf"(?:{NUMBER}(?:{_WRAP}|{gap}))?+{_NAME}" + r"(?=\s)" * spaced
-        # In a whole row, a sign or a comparison follows each name. Elsewhere a name might go on
-        # with an arrow, or be the label of the next row.
+        # This refuses a match that stops inside a name such as `a->b`, or that takes the label of
+        # the next row for a name. `row` needs no such test, since it must match up to its value.
         ends = r"(?=[\s+>=]|-(?!>)|<(?!->))(?![^\s:]{0,64}+\s*+:)"
         more = rf"\s*+[+-]\s*+{term}"
         row = rf"\s*+(?P<name>{_NAME}):\s++([+-]?+\s*+{term}(?:{more}){{0,{_MOST_TERMS}}}+)"

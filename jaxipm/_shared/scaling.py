@@ -33,8 +33,8 @@ def equilibrate(A: Operator, Q: Quadratic | None = None) -> Scaling:
     squares, tiny = A.prepared().squared(), float(jnp.finfo(A.dtype).tiny)
 
     def normalise(target: float, norms: Array) -> Array:
-        # A line counts as empty if its factor could overflow. Testing for 0 is not enough, since a
-        # GPU keeps the subnormal numbers that a CPU flushes to 0.
+        # A row or column counts as empty if target / norms could overflow. Testing for 0 is not
+        # enough, since a GPU keeps the subnormal numbers that a CPU flushes to 0.
         is_empty = norms < max(target, 1.0) * tiny
         return jnp.where(is_empty, 1, jnp.where(norms < jnp.inf, target / norms, jnp.nan))
 
