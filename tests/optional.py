@@ -2,7 +2,7 @@
 
 import importlib
 
-PACKAGES = "cvxpy", "highspy", "pymetis", "tqdm"
+PACKAGES = "cvxpy", "highspy", "pymetis", "swiglpk", "tqdm"
 
 
 class Missing:

@@ -5,7 +5,6 @@ import warnings
 
 import numpy as np
 import pytest
-import swiglpk as glpk
 
 import jaxipm
 from jaxipm import LP
@@ -14,7 +13,7 @@ from tests.optional import optional
 from tests.support import ROOT, planted, reference
 from tests.test_dialects import AWKWARD, assert_same, in_order, random_problem, read
 
-highspy = optional("highspy")
+glpk, highspy = optional("swiglpk"), optional("highspy")
 
 NAMES = [
     *AWKWARD,
