@@ -81,6 +81,12 @@ def others():
     }
 
 
+def quadratic_problems():
+    Q = np.diag(C) + 0.25
+    stores = {"dense": np.asarray, "sparse": scipy.sparse.csr_array}
+    return {name: jaxipm.QP(store(Q), C, store(A), B, B, 0) for name, store in stores.items()}
+
+
 def write(release):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_traceback_in_locations_limit", 0)  # This keeps file paths out.
@@ -97,6 +103,10 @@ def write(release):
         "state": jaxipm.PredictorCorrector().init(lps["dense"]),
         "cg": jaxipm.cg(np.diag(B), B),
     }
+    if hasattr(jaxipm, "QP"):
+        vertex = jaxipm.solve(lps["dense"], method=jaxipm.Simplex())
+        stored["quadratic"], stored["vertex"] = quadratic_problems(), vertex
+        stored["ranges"] = jaxipm.ranging(lps["dense"], vertex)
     (FOLDER / f"{release}.pickle").write_bytes(pickle.dumps(stored, protocol=4))
     if hasattr(jaxipm, "SparseCholesky"):  # The first release could not serialize an export.
 

@@ -14,8 +14,9 @@ import jaxipm
 from jaxipm import LP
 from tests import stored_examples
 from tests.stored_examples import FOLDER, A, B, C
+from tests.support import run_python
 
-RELEASES = ["b80e687", "5b93d86", "19dc517"]
+RELEASES = ["b80e687", "5b93d86", "19dc517", "373ecc4"]
 
 
 def load(release):
@@ -51,6 +52,20 @@ def assert_whole(stored):
 @pytest.mark.parametrize("release", RELEASES)
 def test_old_pickles_open_whole(release):
     assert_whole(load(release))
+
+
+def test_old_quadratic_programs_and_bases_open_whole():
+    stored = load("373ecc4")
+    assert_same(stored["quadratic"], stored_examples.quadratic_problems())
+    assert stored["vertex"].basis.columns.tolist() == [-1, 0, 0, -1]
+    assert stored["ranges"].cost_lower[0] == pytest.approx(2)
+
+
+@pytest.mark.parametrize("release", RELEASES[:2])
+def test_old_pickles_open_before_jaxipm_is_imported(release):
+    path = FOLDER / f"{release}.pickle"
+    script = f"import pickle; print(pickle.load(open({str(path)!r}, 'rb'))['linprog'].nit > 0)"
+    assert run_python("-c", script) == "True\n"
 
 
 @pytest.mark.slow
