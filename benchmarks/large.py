@@ -16,10 +16,10 @@ import scipy.sparse
 import jaxipm
 from benchmarks.harness import header, in_new_process, median_time, row, setup, times
 from benchmarks.wide_peers import best_of_highs, by_clarabel, by_mpax, outcome
-from jaxipm._front.choice import DEFAULT_SIZE_LIMIT
-from jaxipm._front.solve import analyse
-from jaxipm._operators.patterns import _plan_on_device, survey_of
-from jaxipm._symbolic.plan import plan, survey
+from jaxipm._api.choice import DEFAULT_SIZE_LIMIT
+from jaxipm._api.solve import analyse
+from jaxipm._matrix.patterns import _plan_on_device, survey_of
+from jaxipm._matrix.symbolic.plan import plan, survey
 from tests import highs
 from tests.problems import data_folder, references
 

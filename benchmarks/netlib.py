@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxipm
 from benchmarks.harness import compiled_time, header, row, setup
-from jaxipm._simplex.method import MOST_CELLS
+from jaxipm._pivoting.simplex.method import MOST_CELLS
 from tests import highs
 from tests.problems import data_folder, references
 

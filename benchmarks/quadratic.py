@@ -20,7 +20,7 @@ from benchmarks.batch_peers import TOL
 from benchmarks.controllers import FAMILIES, Family, Member, sparse_predictive
 from benchmarks.harness import Timing, header, interleaved, median_time, row, setup, times
 from benchmarks.quadratic_peers import by_clarabel, by_daqp
-from jaxipm._operators.convert import to_scipy
+from jaxipm._matrix.convert import to_scipy
 
 COUNT = 256
 

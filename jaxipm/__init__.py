@@ -3,20 +3,20 @@
 import importlib
 from typing import Any
 
-from jaxipm import _compat as _compat
 from jaxipm import losses, models
+from jaxipm._api.conflict import conflict
+from jaxipm._api.devices import device_map
+from jaxipm._api.layer import layer
+from jaxipm._api.linprog import linprog
+from jaxipm._api.linprog_result import LinprogResult
+from jaxipm._api.low_rank import solve_low_rank
+from jaxipm._api.quadprog import quadprog
+from jaxipm._api.simplex import ranging
+from jaxipm._api.solve import solve
+from jaxipm._files import old_pickles as _old_pickles  # noqa: F401
+from jaxipm._files.pickles import restore
 from jaxipm._files.read import LPFile, read
 from jaxipm._files.write import write
-from jaxipm._front import serialization as _serialization  # noqa: F401
-from jaxipm._front.conflict import conflict
-from jaxipm._front.devices import device_map
-from jaxipm._front.layer import layer
-from jaxipm._front.linprog import linprog
-from jaxipm._front.linprog_result import LinprogResult
-from jaxipm._front.low_rank import solve_low_rank
-from jaxipm._front.quadprog import quadprog
-from jaxipm._front.simplex import ranging
-from jaxipm._front.solve import solve
 from jaxipm._ipm.long_step import LongStep
 from jaxipm._ipm.method import Method
 from jaxipm._ipm.predictor_corrector import PredictorCorrector
@@ -26,12 +26,11 @@ from jaxipm._linear.plain_cg import PlainCG
 from jaxipm._linear.sketched import Sketched
 from jaxipm._linear.sparse_cholesky import SparseCholesky
 from jaxipm._linear.system import LinearSolver
-from jaxipm._operators.matrix_free import MatrixFree
-from jaxipm._pickling import restore
+from jaxipm._matrix.matrix_free import MatrixFree
+from jaxipm._pivoting.simplex.method import Simplex
 from jaxipm._problem.lp import LP
 from jaxipm._problem.qp import QP
 from jaxipm._problem.solution import Basis, Solution, Status
-from jaxipm._simplex.method import Simplex
 
 __version__ = "0.1.0"
 

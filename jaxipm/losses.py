@@ -15,11 +15,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxipm._api.layer import warn_of_failure
+from jaxipm._api.solve import solve
 from jaxipm._base.checks import is_traced, require_choice
 from jaxipm._base.numerics import finite_or_zero, inner
-from jaxipm._front.layer import warn_of_failure
-from jaxipm._front.solve import solve
-from jaxipm._operators.convert import as_floats, as_operator
+from jaxipm._matrix.convert import as_floats, as_operator
 from jaxipm._problem.lp import INFINITY, LP
 from jaxipm._problem.qp import QP, split
 from jaxipm._problem.solution import Solution, Status

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxipm._xla import batching
-from jaxipm._xla.versions import quick_compile_flags
+from jaxipm._batch import batching
+from jaxipm._batch.versions import quick_compile_flags
 from tests.optional import PACKAGES
 
 jax.config.update("jax_enable_x64", True)

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 
 import jaxipm
-from jaxipm._operators.signed_pair import SignedPair
-from jaxipm._operators.sparse import Sparse
+from jaxipm._matrix.signed_pair import SignedPair
+from jaxipm._matrix.sparse import Sparse
 from tests.optional import optional
 
 highspy = optional("highspy")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxipm
-from jaxipm._xla import cache
+from jaxipm._batch import cache
 
 MAPS = Path("/proc/self/maps")
 

@@ -12,8 +12,8 @@ import jaxipm
 from jaxipm._checks.derivatives import Stiffness, check_solution, proved
 from jaxipm._ipm.exact import solve_exactly
 from jaxipm._linear.system import NewtonMatrix, NewtonSystem
-from jaxipm._operators.convert import as_operator
-from jaxipm._shared.scaling import equilibrate
+from jaxipm._matrix.convert import as_operator
+from jaxipm._problem.scaling import equilibrate
 from tests.support import slow
 
 INF = np.inf

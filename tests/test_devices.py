@@ -16,9 +16,9 @@ import jaxipm
 from docs.distributed import COLUMNS, load_columns, right_side
 from jaxipm._base import host
 from jaxipm._linear.elimination import upper_factor
-from jaxipm._operators import sparse_gram
-from jaxipm._operators.patterns import known_pattern
-from jaxipm._symbolic.plan import plan
+from jaxipm._matrix import sparse_gram
+from jaxipm._matrix.patterns import known_pattern
+from jaxipm._matrix.symbolic.plan import plan
 from tests import families
 from tests.problems import dense_family
 from tests.support import (

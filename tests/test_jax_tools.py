@@ -11,9 +11,9 @@ from jax.experimental.sparse import BCOO
 import jaxipm
 from jaxipm import LP, Status, models
 from jaxipm._base.numerics import matmul
-from jaxipm._xla.cpu_rewrites import for_cpu
-from jaxipm._xla.lanes import in_lanes
-from jaxipm._xla.versions import needs_cpu_rewrites
+from jaxipm._batch.cpu_rewrites import for_cpu
+from jaxipm._batch.lanes import in_lanes
+from jaxipm._batch.versions import needs_cpu_rewrites
 from tests.families import grid_path
 from tests.problems import dense_family
 from tests.support import CHECKS, KEY, assert_optimal, member, planted, reference, slow

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxipm._xla.lanes import in_lanes
-from jaxipm._xla.packing import stored, while_loop
-from jaxipm._xla.reductions import largest, total
+from jaxipm._batch.lanes import in_lanes
+from jaxipm._batch.packing import stored, while_loop
+from jaxipm._batch.reductions import largest, total
 
 N, PLACES = 6, np.array([4, 0, 9, 2, 4, 7])
 

@@ -10,10 +10,11 @@ import scipy.linalg
 import scipy.sparse.linalg
 
 import jaxipm
-from jaxipm import LP, Sketched, Status, _sketches
+from jaxipm import LP, Sketched, Status
+from jaxipm._linear import sketches
 from jaxipm._linear.iterations import ITERATIONS
-from jaxipm._operators.dense import Dense
-from jaxipm._sketches.srht import hadamard
+from jaxipm._linear.sketches.srht import hadamard
+from jaxipm._matrix.dense import Dense
 from tests.support import KEY, assert_infeasible, assert_optimal, planted, slow
 
 METHODS = [jaxipm.PredictorCorrector(), jaxipm.LongStep()]
@@ -25,7 +26,7 @@ def uniform_sketch(key, n, size):
     return jax.random.uniform(key, (n, size), minval=-1) * (3 / size) ** 0.5
 
 
-SKETCHES = [None, *_sketches.NAMED, uniform_sketch]
+SKETCHES = [None, *sketches.NAMED, uniform_sketch]
 # Each sketch and each iteration meets each method, in a different company.
 COMBINATIONS = [
     (method, Sketched(sketch, iteration=iteration))
@@ -58,7 +59,7 @@ def test_a_sketch_is_unbiased_and_its_lift_is_its_matrix(sketch, random):
     A, scale = random.normal(size=(3, 77)), random.random(77)
 
     def draw(key):
-        B, lift = _sketches.resolve(sketch)(
+        B, lift = sketches.resolve(sketch)(
             key, Dense(jnp.asarray(A)), jnp.asarray(scale), jnp.ones(77), 12
         )
         return B, jax.vmap(lift)(jnp.eye(12)).T

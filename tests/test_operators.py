@@ -11,10 +11,10 @@ from jax.experimental.sparse import BCOO, BCSR
 
 import jaxipm
 from jaxipm import LP
-from jaxipm._operators.convert import as_matrix, as_operator, to_scipy
-from jaxipm._operators.dense import Dense
-from jaxipm._operators.packed_gram import in_a_chunk
-from jaxipm._operators.signed_pair import SignedPair
+from jaxipm._matrix.convert import as_matrix, as_operator, to_scipy
+from jaxipm._matrix.dense import Dense
+from jaxipm._matrix.packed_gram import in_a_chunk
+from jaxipm._matrix.signed_pair import SignedPair
 from tests.support import KEY, assert_optimal, member, planted
 
 

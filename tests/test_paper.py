@@ -12,7 +12,7 @@ from jaxipm._ipm.newton import newton_system
 from jaxipm._ipm.state import as_evaluation
 from jaxipm._linear.normal import NormalEquations
 from jaxipm._linear.system import Accuracy
-from jaxipm._shared.problem import Problem
+from jaxipm._problem.problem import Problem
 from tests.support import KEY, assert_optimal
 
 M, N, ZETA = 5, 300, 0.5

@@ -7,9 +7,9 @@ import scipy.sparse
 
 import jaxipm
 from jaxipm import LP, Status
-from jaxipm._front import presolved
-from jaxipm._presolve import reductions, rounds, substitution
-from jaxipm._presolve.model import Model
+from jaxipm._api import presolved
+from jaxipm._problem.presolve import reductions, rounds, substitution
+from jaxipm._problem.presolve.model import Model
 from tests import highs, promises
 from tests.optional import optional
 from tests.support import CHECKS, assert_optimal, slow

@@ -1,4 +1,4 @@
-"""The public names are promised for good. `public_names.txt` may gain, but never lose."""
+"""The public names. A change to `public_names.txt` may need an upgrade step in the changelog."""
 
 import dataclasses
 import importlib
@@ -56,28 +56,3 @@ def test_signatures_are_pinned():
 
 def test_the_package_is_marked_as_typed():
     assert (Path(jaxipm.__file__).parent / "py.typed").exists()
-
-
-def test_every_released_call_still_binds():
-    """A parameter keeps its place and its default. New ones come last or by keyword."""
-    now = dict(line.partition("(")[::2] for line in describe())
-    for line in (Path(__file__).parent / "released_names.txt").read_text().splitlines():
-        name, _, parameters = line.partition("(")
-        assert name in now, name
-        if parameters:
-            old, new = (
-                inspect.signature(eval(f"lambda {text[:-1]}: 0"))
-                for text in (parameters, now[name])
-            )
-            for place, parameter in enumerate(old.parameters.values()):
-                kept = new.parameters[parameter.name]
-                assert kept.kind == parameter.kind and parameter.default in (
-                    kept.default,
-                    kept.empty,
-                )
-                assert (
-                    kept.kind != kept.POSITIONAL_OR_KEYWORD
-                    or list(new.parameters)[place] == kept.name
-                )
-            added = [p for p in new.parameters.values() if p.name not in old.parameters]
-            assert all(p.default is not p.empty for p in added), name

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 
 import jaxipm
-from jaxipm._operators.convert import to_scipy
+from jaxipm._matrix.convert import to_scipy
 from tests import highs
 from tests.support import run_python
 

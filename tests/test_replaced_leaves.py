@@ -10,8 +10,8 @@ import scipy.sparse
 
 import jaxipm
 from jaxipm import LP, SparseCholesky, Status
-from jaxipm._front.choice import default_working_set
-from jaxipm._operators.convert import concatenate
+from jaxipm._api.choice import default_working_set
+from jaxipm._matrix.convert import concatenate
 from tests.problems import grid_paths
 from tests.support import assert_optimal, member, reference
 

@@ -12,11 +12,11 @@ import pytest
 
 import jaxipm
 from jaxipm import Status
+from jaxipm._api.methods import solve_by_steps
 from jaxipm._ipm import tuning
-from jaxipm._methods import solve_by_steps
-from jaxipm._shared import tuning as shared_tuning
-from jaxipm._shared.problem import Penalties
-from jaxipm._shared.settings import Inputs, Settings
+from jaxipm._problem import tuning as shared_tuning
+from jaxipm._problem.problem import Penalties
+from jaxipm._problem.settings import Inputs, Settings
 from tests import families, hard_inputs
 from tests import test_equivalent_forms as forms
 from tests.problems import dense_family

@@ -11,7 +11,8 @@ import scipy.sparse
 
 import jaxipm
 from jaxipm import LP, Basis, Simplex, Status
-from jaxipm._simplex import schedule, tuning
+from jaxipm._pivoting import tuning
+from jaxipm._pivoting.simplex import schedule
 from tests import families, hard_inputs
 from tests.promises import keeps_its_promise
 from tests.support import ROOT, assert_optimal, member, planted, reference, slow, stack

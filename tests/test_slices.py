@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxipm
-from jaxipm._batches.slice_program import SliceProgram
-from jaxipm._batches.threads import on_threads, thread_count
+from jaxipm._batch.slice_program import SliceProgram
+from jaxipm._batch.threads import on_threads, thread_count
 
 # Choose among five items, whose weights must add up to the total.
 WEIGHTS, TOTAL = np.array([[1.0, 2, 3, 4, 5]]), np.array([6.0])

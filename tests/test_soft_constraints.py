@@ -7,7 +7,7 @@ import scipy.sparse
 
 import jaxipm
 from jaxipm import LP, Status, models
-from jaxipm._operators.patterns import known_pattern
+from jaxipm._matrix.patterns import known_pattern
 from tests.highs import Model
 from tests.optional import optional
 from tests.support import planted, reference

@@ -15,10 +15,10 @@ from jax.experimental.sparse import BCOO
 import jaxipm
 from jaxipm import LP, SparseCholesky, Status
 from jaxipm._linear import system
-from jaxipm._operators import patterns
-from jaxipm._operators.convert import as_matrix, to_scipy
-from jaxipm._operators.patterns import with_plan
-from jaxipm._symbolic import graph, plan, tree
+from jaxipm._matrix import patterns
+from jaxipm._matrix.convert import as_matrix, to_scipy
+from jaxipm._matrix.patterns import with_plan
+from jaxipm._matrix.symbolic import graph, plan, tree
 from tests import families
 from tests.problems import grid_paths
 from tests.support import (

@@ -11,7 +11,7 @@ import jaxipm
 from jaxipm import LP, Status
 from jaxipm._checks.certificates import check_certificates
 from jaxipm._checks.optimality import ActiveSet, check_point
-from jaxipm._shared.problem import Problem
+from jaxipm._problem.problem import Problem
 
 INF = np.inf
 # The optimum is x = (1, 1), with y = (-1, -1).

@@ -8,10 +8,10 @@ import scipy.sparse
 
 import jaxipm
 from jaxipm import LP, Status
-from jaxipm._front.choice import default_working_set
+from jaxipm._api.choice import default_working_set
 from jaxipm._ipm.method import take_step
-from jaxipm._operators.patterns import known_pattern
-from jaxipm._wide import working_set
+from jaxipm._ipm.wide import working_set
+from jaxipm._matrix.patterns import known_pattern
 from tests.problems import MISLEADING, dense_family, misleading
 from tests.support import CHECKS, assert_optimal, reference, slow
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import by_precision, epsilon
+from jaxipm._batch.reductions import Max, Sum, reduce_all
 from jaxipm._checks.rounding import ROUNDING, Sums
-from jaxipm._shared.problem import Problem
-from jaxipm._xla.reductions import Max, Sum, reduce_all
+from jaxipm._problem.problem import Problem
 
 # A certificate is exact for a matrix whose entries differ from A by this share, in float64.
 CERTIFICATE_64 = 9e-11

@@ -20,9 +20,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import by_precision, divide, epsilon, finite_or_zero, larger, smaller
+from jaxipm._batch.packing import stored
+from jaxipm._batch.reductions import Max, Sum, reduce_all, total
 from jaxipm._linear.system import NewtonSystem, Pair
-from jaxipm._xla.packing import stored
-from jaxipm._xla.reductions import Max, Sum, reduce_all, total
 
 # The backward error that is accepted, in float32 and float64.
 BACKWARD_ERROR = (1e-5, 1e-11)

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import by_precision, epsilon, larger, smaller
+from jaxipm._batch.packing import stored
+from jaxipm._batch.reductions import Max, Sum, largest, maximum, reduce_all, total
 from jaxipm._checks.rounding import ROUNDING, Sums
-from jaxipm._shared import barrier
-from jaxipm._shared.limits import Pair
-from jaxipm._shared.problem import Problem
-from jaxipm._xla.packing import stored
-from jaxipm._xla.reductions import Max, Sum, largest, maximum, reduce_all, total
+from jaxipm._problem import barrier
+from jaxipm._problem.limits import Pair
+from jaxipm._problem.problem import Problem
 
 # On an active set, residuals are at most this share of the tolerance, plus rounding.
 POLISHED = 0.01

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._shared.problem import Problem
-from jaxipm._xla.packing import stored
+from jaxipm._batch.packing import stored
+from jaxipm._problem.problem import Problem
 
 # The rounding error of a sum is taken to be this many epsilons times the sizes of its terms. The
 # promise is 16, and the difference covers the rounding of the check itself.

@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxipm._checks.certificates import Proofs
 from jaxipm._checks.optimality import Verdict
+from jaxipm._problem.problem import Problem
 from jaxipm._problem.solution import Status
-from jaxipm._shared.problem import Problem
 
 RUNNING = -1  # the status of a solve that has not ended
 

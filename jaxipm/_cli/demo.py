@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxipm import models
-from jaxipm._front.layer import layer
-from jaxipm._front.linprog import linprog
-from jaxipm._front.solve import solve
+from jaxipm._api.layer import layer
+from jaxipm._api.linprog import linprog
+from jaxipm._api.solve import solve
 from jaxipm._linear.sketched import Sketched
 from jaxipm._problem.lp import LP
 

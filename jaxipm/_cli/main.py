@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import NoReturn
 
 import jaxipm
+from jaxipm._api.choice import DEFAULT_SIZE_LIMIT
 from jaxipm._base.host import in_float64
 from jaxipm._cli.cache import program_cache
 from jaxipm._cli.demo import demo
 from jaxipm._cli.interrupt import INTERRUPTED, exit_on_interrupt
 from jaxipm._cli.solve_file import PRESOLVED_ROWS, solve_file
-from jaxipm._front.choice import DEFAULT_SIZE_LIMIT
 
 # Codes 0 to 5 are the statuses. These are from BSD's sysexits.h.
 _USAGE, _BAD_FILE, _NO_EXTRA = 64, 65, 69

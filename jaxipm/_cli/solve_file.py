@@ -10,16 +10,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxipm._api.conflict import conflict
+from jaxipm._api.simplex import ranging
+from jaxipm._api.solve import analyse, solve
 from jaxipm._cli.output import require_writable, write_whole
 from jaxipm._files.read import LPFile, read
-from jaxipm._front.conflict import conflict
-from jaxipm._front.simplex import ranging
-from jaxipm._front.solve import analyse, solve
 from jaxipm._linear.sketched import Sketched
+from jaxipm._pivoting.simplex.method import Simplex
 from jaxipm._problem.lp import LP
 from jaxipm._problem.qp import split
 from jaxipm._problem.solution import Basis, Solution, Status
-from jaxipm._simplex.method import Simplex
 
 # On a smaller problem, presolve saves less time than it takes to compile the check of its answer.
 PRESOLVED_ROWS = 5000

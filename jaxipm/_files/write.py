@@ -14,7 +14,7 @@ from jaxipm._base.checks import is_traced
 from jaxipm._files import placeholders
 from jaxipm._files.names import legal_names, lp_name, mps_name, unused
 from jaxipm._files.read import LPFile
-from jaxipm._operators.convert import to_scipy
+from jaxipm._matrix.convert import to_scipy
 from jaxipm._problem.lp import INFINITY, LP, written_out
 from jaxipm._problem.qp import QP, split
 

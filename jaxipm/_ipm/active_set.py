@@ -13,10 +13,10 @@ from jaxipm._ipm.exact import solve_exactly, solve_roughly
 from jaxipm._ipm.iterate import Iterate
 from jaxipm._ipm.newton import diagonals
 from jaxipm._linear.system import NewtonSystem
-from jaxipm._shared.limits import Pair
-from jaxipm._shared.problem import Problem
-from jaxipm._shared.results import with_integers
-from jaxipm._shared.settings import Settings
+from jaxipm._problem.limits import Pair
+from jaxipm._problem.problem import Problem
+from jaxipm._problem.results import with_integers
+from jaxipm._problem.settings import Settings
 
 
 def tapia_indicator(old: Iterate, new: Iterate) -> Array:

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import by_precision
+from jaxipm._batch.packing import stored
+from jaxipm._batch.reductions import Max, reduce_all, total
 from jaxipm._ipm import tuning
 from jaxipm._ipm.iterate import Iterate
-from jaxipm._shared.limits import Pair
-from jaxipm._shared.problem import Problem
-from jaxipm._shared.sharpening import sharpened
-from jaxipm._xla.packing import stored
-from jaxipm._xla.reductions import Max, reduce_all, total
+from jaxipm._problem.limits import Pair
+from jaxipm._problem.problem import Problem
+from jaxipm._problem.sharpening import sharpened
 
 
 def candidates(problem: Problem, point: Iterate, tol: Array) -> Pair:

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import epsilon, larger, select
+from jaxipm._batch.packing import stored
+from jaxipm._batch.reductions import Max, Sum, reduce_all
 from jaxipm._checks.optimality import Errors
 from jaxipm._ipm import tuning
 from jaxipm._ipm.iterate import Iterate, Residuals, residuals
-from jaxipm._shared import barrier
-from jaxipm._shared.limits import Pair
-from jaxipm._shared.problem import Problem
-from jaxipm._shared.settings import default_tolerance
-from jaxipm._xla.packing import stored
-from jaxipm._xla.reductions import Max, Sum, reduce_all
+from jaxipm._problem import barrier
+from jaxipm._problem.limits import Pair
+from jaxipm._problem.problem import Problem
+from jaxipm._problem.settings import default_tolerance
 
 
 class Evaluation(NamedTuple):

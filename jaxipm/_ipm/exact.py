@@ -21,13 +21,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm._base.numerics import by_precision, divide, epsilon, larger, plus, select
+from jaxipm._batch.control import any_member, repeat
+from jaxipm._batch.packing import stored, update_if_any
+from jaxipm._batch.reductions import Max, reduce_all, reduce_each
 from jaxipm._checks.derivatives import ROUNDING, Stiffness, Verdict, check_solution, proved
 from jaxipm._ipm import tuning
 from jaxipm._linear.least_squares import least_squares
 from jaxipm._linear.system import LinearSolver, NewtonSystem, Pair, refined_inverse
-from jaxipm._xla.control import any_member, repeat
-from jaxipm._xla.packing import stored, update_if_any
-from jaxipm._xla.reductions import Max, reduce_all, reduce_each
 
 
 class Exact(NamedTuple):

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._shared.problem import Problem
+from jaxipm._problem.problem import Problem
 
 
 class Iterate(NamedTuple):

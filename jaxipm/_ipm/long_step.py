@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxipm._base.checks import require_between, require_choice
 from jaxipm._base.numerics import divide
+from jaxipm._batch.reductions import Max, Sum, maximum, reduce_all
 from jaxipm._ipm import tuning
 from jaxipm._ipm.evaluation import Evaluation
 from jaxipm._ipm.iterate import Iterate
@@ -14,9 +15,8 @@ from jaxipm._ipm.method import Method
 from jaxipm._ipm.newton import Direction, Newton
 from jaxipm._ipm.start import centred_start, scaled_start
 from jaxipm._linear.system import Accuracy
-from jaxipm._shared.problem import Problem
-from jaxipm._shared.settings import default_tolerance
-from jaxipm._xla.reductions import Max, Sum, maximum, reduce_all
+from jaxipm._problem.problem import Problem
+from jaxipm._problem.settings import default_tolerance
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import select
+from jaxipm._batch.control import any_member
+from jaxipm._batch.packing import update_if, update_if_any, while_loop
 from jaxipm._ipm import active_set, phases, progress, termination, tuning
 from jaxipm._ipm.evaluation import Evaluation
 from jaxipm._ipm.method import Method, Step, describe, evaluate_step, take_step
@@ -19,10 +21,8 @@ from jaxipm._ipm.phases import Phase
 from jaxipm._ipm.predictor_corrector import PredictorCorrector
 from jaxipm._ipm.report import Line, logged, report_step
 from jaxipm._ipm.run import Path, Run
-from jaxipm._shared.problem import Problem
-from jaxipm._shared.settings import Inputs, Settings
-from jaxipm._xla.control import any_member
-from jaxipm._xla.packing import update_if, update_if_any, while_loop
+from jaxipm._problem.problem import Problem
+from jaxipm._problem.settings import Inputs, Settings
 
 
 def solve(settings: Settings, problem: Problem, inputs: Inputs, run: Run) -> Run:

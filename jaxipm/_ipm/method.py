@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import larger
+from jaxipm._batch.cache import bounded_jit
+from jaxipm._batch.packing import stored
 from jaxipm._ipm import tuning
 from jaxipm._ipm.evaluation import Evaluation, evaluate
 from jaxipm._ipm.iterate import Iterate, moved
@@ -19,14 +21,12 @@ from jaxipm._ipm.state import State, as_evaluation, as_state
 from jaxipm._linear.cholesky import Cholesky
 from jaxipm._linear.sparse_cholesky import SparseCholesky
 from jaxipm._linear.system import LinearSolver
-from jaxipm._operators.convert import as_floats
-from jaxipm._operators.patterns import with_plan, without_pattern
+from jaxipm._matrix.convert import as_floats
+from jaxipm._matrix.patterns import with_plan, without_pattern
 from jaxipm._problem.lp import LP, rebuilt, require_lp
+from jaxipm._problem.problem import Problem
+from jaxipm._problem.settings import default_tolerance
 from jaxipm._problem.solution import StepInfo
-from jaxipm._shared.problem import Problem
-from jaxipm._shared.settings import default_tolerance
-from jaxipm._xla.cache import bounded_jit
-from jaxipm._xla.packing import stored
 
 
 class Step(NamedTuple):

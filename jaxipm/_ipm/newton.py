@@ -19,15 +19,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import by_precision, divide, larger, smaller
+from jaxipm._batch.packing import stored, stores
+from jaxipm._batch.reductions import Max, Sum, maximum, reduce_all, total
 from jaxipm._ipm import tuning
 from jaxipm._ipm.evaluation import Evaluation, residual_divisors
 from jaxipm._ipm.regularisation import regularised
 from jaxipm._linear.system import Accuracy, LinearSolver, NewtonSystem
-from jaxipm._shared import barrier
-from jaxipm._shared.limits import Pair
-from jaxipm._shared.problem import Problem
-from jaxipm._xla.packing import stored, stores
-from jaxipm._xla.reductions import Max, Sum, maximum, reduce_all, total
+from jaxipm._problem import barrier
+from jaxipm._problem.limits import Pair
+from jaxipm._problem.problem import Problem
 
 
 class Direction(NamedTuple):

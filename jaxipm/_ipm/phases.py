@@ -22,17 +22,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm._base.numerics import by_precision, larger
+from jaxipm._batch.packing import stores
+from jaxipm._batch.reductions import Max, reduce_all
 from jaxipm._checks.certificates import Proofs
 from jaxipm._checks.optimality import Verdict
 from jaxipm._checks.status import RUNNING, decided
 from jaxipm._ipm import regularisation, smoothing, tuning
 from jaxipm._ipm.evaluation import Evaluation
+from jaxipm._problem import barrier
+from jaxipm._problem.limits import Pair
+from jaxipm._problem.problem import Problem
 from jaxipm._problem.solution import Status
-from jaxipm._shared import barrier
-from jaxipm._shared.limits import Pair
-from jaxipm._shared.problem import Problem
-from jaxipm._xla.packing import stores
-from jaxipm._xla.reductions import Max, reduce_all
 
 WARM, GIVEN, MAIN, PHASE_ONE, RESTART, NO_PHASE = range(6)
 

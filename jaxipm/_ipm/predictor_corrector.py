@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import by_precision, divide, larger, smaller
+from jaxipm._batch.packing import stores
 from jaxipm._ipm import tuning
 from jaxipm._ipm.method import Method
 from jaxipm._ipm.newton import Direction, Newton
-from jaxipm._xla.packing import stores
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,8 +9,8 @@ from jaxipm._base.numerics import larger, select
 from jaxipm._checks.optimality import Errors
 from jaxipm._ipm import phases, tuning
 from jaxipm._ipm.evaluation import Evaluation
-from jaxipm._shared import barrier
-from jaxipm._shared.problem import Problem
+from jaxipm._problem import barrier
+from jaxipm._problem.problem import Problem
 
 
 class Progress(NamedTuple):

@@ -28,11 +28,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import by_precision, epsilon, larger, smaller
+from jaxipm._batch.packing import stores
 from jaxipm._ipm import tuning
 from jaxipm._ipm.evaluation import Evaluation
-from jaxipm._shared.limits import Pair
-from jaxipm._shared.problem import Problem
-from jaxipm._xla.packing import stores
+from jaxipm._problem.limits import Pair
+from jaxipm._problem.problem import Problem
 
 
 def regularised(problem: Problem, now: Evaluation, P: Array, R: Array, exact: bool) -> Pair:

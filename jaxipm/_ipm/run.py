@@ -12,10 +12,10 @@ from jaxipm._ipm.method import Step
 from jaxipm._ipm.phases import GIVEN, MAIN, WARM, Findings
 from jaxipm._ipm.progress import Progress
 from jaxipm._ipm.start import given_start, warm_start
+from jaxipm._problem.problem import Problem
+from jaxipm._problem.results import values_at
+from jaxipm._problem.settings import Inputs, Settings
 from jaxipm._problem.solution import Certificate, Solution, Stats, Status, StepInfo
-from jaxipm._shared.problem import Problem
-from jaxipm._shared.results import values_at
-from jaxipm._shared.settings import Inputs, Settings
 
 
 class Path(NamedTuple):

@@ -17,9 +17,9 @@ from jax import Array
 from jaxipm._base.numerics import by_precision, epsilon, smaller
 from jaxipm._ipm import tuning
 from jaxipm._ipm.iterate import Iterate
-from jaxipm._shared import barrier
-from jaxipm._shared.limits import Inequalities
-from jaxipm._shared.problem import Problem
+from jaxipm._problem import barrier
+from jaxipm._problem.limits import Inequalities
+from jaxipm._problem.problem import Problem
 
 
 def multiplier_scale(problem: Problem) -> Array:

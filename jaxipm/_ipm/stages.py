@@ -13,21 +13,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import select
+from jaxipm._batch.control import any_member
+from jaxipm._batch.packing import while_loop
+from jaxipm._batch.reductions import total
 from jaxipm._checks.optimality import check_point
 from jaxipm._checks.status import RUNNING
 from jaxipm._ipm import active_set, loop, smoothing
 from jaxipm._ipm.phases import MAIN, WARM, Findings, as_known
 from jaxipm._ipm.progress import Progress
 from jaxipm._ipm.run import Run, conclude
+from jaxipm._problem import barrier
+from jaxipm._problem.limits import Pair
+from jaxipm._problem.problem import Problem
+from jaxipm._problem.results import Anchor, values_at
+from jaxipm._problem.settings import Inputs, Settings
 from jaxipm._problem.solution import Solution, Stats, Status
-from jaxipm._shared import barrier
-from jaxipm._shared.limits import Pair
-from jaxipm._shared.problem import Problem
-from jaxipm._shared.results import Anchor, values_at
-from jaxipm._shared.settings import Inputs, Settings
-from jaxipm._xla.control import any_member
-from jaxipm._xla.packing import while_loop
-from jaxipm._xla.reductions import total
 
 SMOOTH, OPTIMUM, TIES = range(3)
 # Rounding can leave a tie unbroken, so TIES may run twice.

@@ -4,13 +4,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import divide, larger, smaller
+from jaxipm._batch.packing import stored
+from jaxipm._batch.reductions import maximum
 from jaxipm._ipm import tuning
 from jaxipm._ipm.iterate import Iterate
-from jaxipm._shared import tuning as shared_tuning
-from jaxipm._shared.limits import Pair
-from jaxipm._shared.problem import Problem
-from jaxipm._xla.packing import stored
-from jaxipm._xla.reductions import maximum
+from jaxipm._problem import tuning as shared_tuning
+from jaxipm._problem.limits import Pair
+from jaxipm._problem.problem import Problem
 
 
 def scaled_start(problem: Problem, factor: Array | float) -> Iterate:

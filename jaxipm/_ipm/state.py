@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxipm._checks.optimality import Errors
 from jaxipm._ipm.evaluation import Evaluation
-from jaxipm._shared.problem import Problem
+from jaxipm._problem.problem import Problem
 
 
 class State(NamedTuple):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import larger, select
+from jaxipm._batch.packing import stored, stores, update_if
 from jaxipm._checks.certificates import Proofs, check_certificates
 from jaxipm._checks.optimality import ActiveSet, Errors, Verdict, check_point
 from jaxipm._checks.status import RUNNING
@@ -16,11 +17,10 @@ from jaxipm._ipm.iterate import Iterate
 from jaxipm._ipm.phases import Phase, Symptoms
 from jaxipm._ipm.progress import Progress
 from jaxipm._ipm.run import Incumbent, Outcome, Path
+from jaxipm._problem import barrier
+from jaxipm._problem.problem import Problem
+from jaxipm._problem.settings import Inputs, Settings
 from jaxipm._problem.solution import Status
-from jaxipm._shared import barrier
-from jaxipm._shared.problem import Problem
-from jaxipm._shared.settings import Inputs, Settings
-from jaxipm._xla.packing import stored, stores, update_if
 
 
 def check(

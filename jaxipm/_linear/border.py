@@ -16,15 +16,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import divide
+from jaxipm._batch.indexing import add_at, take
+from jaxipm._batch.packing import stored
 from jaxipm._linear.cholesky import dense_inverse
 from jaxipm._linear.normal import NormalEquations
 from jaxipm._linear.sparse_factor import Inverse
 from jaxipm._linear.system import Pair
-from jaxipm._operators.dense import Dense
-from jaxipm._operators.packed_gram import in_a_chunk
-from jaxipm._operators.planned import Planned
-from jaxipm._xla.indexing import add_at, take
-from jaxipm._xla.packing import stored
+from jaxipm._matrix.dense import Dense
+from jaxipm._matrix.packed_gram import in_a_chunk
+from jaxipm._matrix.planned import Planned
 
 
 def with_border(normal: NormalEquations, N: Inverse) -> Callable[[Array, Array], Pair]:

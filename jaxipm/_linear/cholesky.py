@@ -9,17 +9,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxipm._base.numerics import epsilon
+from jaxipm._batch.indexing import take
 from jaxipm._linear.factor import cholesky_root
 from jaxipm._linear.normal import DirectSolver, NormalEquations
 from jaxipm._linear.scalar_factor import SHIFT
 from jaxipm._linear.sparse_factor import factor, unit_scale
 from jaxipm._linear.system import Pair
-from jaxipm._operators.base import Operator
-from jaxipm._operators.few_rows import FewRows
-from jaxipm._operators.packed_gram import PackedGram
-from jaxipm._operators.quadratic import Quadratic
-from jaxipm._symbolic.layout import FactorTables, full_tables
-from jaxipm._xla.indexing import take
+from jaxipm._matrix.base import Operator
+from jaxipm._matrix.few_rows import FewRows
+from jaxipm._matrix.packed_gram import PackedGram
+from jaxipm._matrix.quadratic import Quadratic
+from jaxipm._matrix.symbolic.layout import FactorTables, full_tables
 
 
 @dataclasses.dataclass(frozen=True)

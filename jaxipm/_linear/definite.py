@@ -4,12 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxipm._batch.batching import chunked
+from jaxipm._batch.indexing import take
 from jaxipm._linear.cholesky import packed_slots
 from jaxipm._linear.kkt import below_diagonal, kkt_slots
 from jaxipm._linear.sparse_factor import has_factor, is_definite, unit_scale
-from jaxipm._operators.quadratic import Quadratic
-from jaxipm._xla.batching import chunked
-from jaxipm._xla.indexing import take
+from jaxipm._matrix.quadratic import Quadratic
 
 # A batch of dense matrices up to this size is factored this many at a time. A larger one is
 # faster in LAPACK.

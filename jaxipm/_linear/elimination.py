@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm._base.numerics import epsilon, matmul
+from jaxipm._batch.indexing import item, put, window
+from jaxipm._batch.packing import update_if
+from jaxipm._batch.reductions import largest
 from jaxipm._linear.scalar_factor import SHIFT
-from jaxipm._xla.indexing import item, put, window
-from jaxipm._xla.packing import update_if
-from jaxipm._xla.reductions import largest
 
 _SHIFT_GROWTH = 30.0
 _DRIFT = 64.0  # in epsilons

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm._base.numerics import epsilon, matmul
+from jaxipm._batch.batching import Bound, chunked
 from jaxipm._linear.elimination import upper_factor
-from jaxipm._xla.batching import Bound, chunked
 
 
 class InverseRoot(NamedTuple):

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm._base.numerics import epsilon
+from jaxipm._batch.indexing import add_at, take
+from jaxipm._batch.packing import stored
 from jaxipm._linear.scalar_factor import SHIFT
 from jaxipm._linear.sparse_factor import factor, unit_scale
 from jaxipm._linear.system import NewtonSystem, Pair
-from jaxipm._symbolic.kkt import KKTPlan
-from jaxipm._xla.indexing import add_at, take
-from jaxipm._xla.packing import stored
+from jaxipm._matrix.symbolic.kkt import KKTPlan
 
 
 def kkt_inverse(system: NewtonSystem) -> Callable[[Array, Array], Pair]:

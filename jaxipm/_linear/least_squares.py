@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import divide, epsilon, plus, select
+from jaxipm._batch.control import any_member
+from jaxipm._batch.packing import stored, while_loop
+from jaxipm._batch.reductions import Sum, reduce_each
 from jaxipm._linear.system import Pair
-from jaxipm._xla.control import any_member
-from jaxipm._xla.packing import stored, while_loop
-from jaxipm._xla.reductions import Sum, reduce_each
 
 # The rounds end once this many in a row have lowered the squared residual only by its rounding.
 _PATIENCE, _ROUNDING = 4, 16.0

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import epsilon
+from jaxipm._batch.packing import stored
 from jaxipm._linear.system import (
     Accuracy,
     Answer,
@@ -28,8 +29,7 @@ from jaxipm._linear.system import (
     Pair,
     Solve,
 )
-from jaxipm._operators.sharded import distribute
-from jaxipm._xla.packing import stored
+from jaxipm._matrix.sharded import distribute
 
 
 class NormalEquations(NamedTuple):

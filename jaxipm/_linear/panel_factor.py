@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxipm._batch.control import repeat
+from jaxipm._batch.indexing import add_at, item, put, take, window
+from jaxipm._batch.packing import stored
+from jaxipm._batch.products import small_matmul
 from jaxipm._linear.scalar_factor import sound_pivots
-from jaxipm._symbolic.layout import FactorTables, PanelTables
-from jaxipm._xla.control import repeat
-from jaxipm._xla.indexing import add_at, item, put, take, window
-from jaxipm._xla.packing import stored
-from jaxipm._xla.products import small_matmul
+from jaxipm._matrix.symbolic.layout import FactorTables, PanelTables
 
 
 class PanelFactor(NamedTuple):

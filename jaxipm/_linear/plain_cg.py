@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.checks import require_between
+from jaxipm._batch.packing import update_if
+from jaxipm._batch.reductions import largest
 from jaxipm._linear.cg import cg
 from jaxipm._linear.normal import IterativeSolver, NormalEquations
 from jaxipm._linear.system import Accuracy, Answer, Solve
-from jaxipm._xla.packing import update_if
-from jaxipm._xla.reductions import largest
 
 # Rounding makes CG on these matrices take many times the m steps of exact arithmetic.
 _STEPS_PER_ROW = 200

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import matmul
-from jaxipm._operators.base import Operator
-from jaxipm._xla.batching import chunked
+from jaxipm._batch.batching import chunked
+from jaxipm._matrix.base import Operator
 
 # Spare samples. They make the range accurate, and show whether the rank is higher than claimed.
 _OVERSAMPLING = 10

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import divide, plus, select
-from jaxipm._xla.control import any_member
-from jaxipm._xla.packing import stored, update_if_any, while_loop
-from jaxipm._xla.reductions import Sum, largest, reduce_each
+from jaxipm._batch.control import any_member
+from jaxipm._batch.packing import stored, update_if_any, while_loop
+from jaxipm._batch.reductions import Sum, largest, reduce_each
 
 Vectors = list[Array]
 

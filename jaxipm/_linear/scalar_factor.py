@@ -12,9 +12,9 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from jaxipm._base.numerics import epsilon
-from jaxipm._symbolic.layout import FactorTables
-from jaxipm._xla.control import repeat
-from jaxipm._xla.indexing import add_at, item, take
+from jaxipm._batch.control import repeat
+from jaxipm._batch.indexing import add_at, item, take
+from jaxipm._matrix.symbolic.layout import FactorTables
 
 # This many epsilons are added to the diagonal, so that dependent rows still have positive pivots.
 # Iterative refinement removes the error that this causes.

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm import _sketches
 from jaxipm._base.checks import require_between, require_choice, require_count
 from jaxipm._base.numerics import (
     by_precision,
@@ -19,13 +18,14 @@ from jaxipm._base.numerics import (
     matmul,
     select,
 )
+from jaxipm._batch.reductions import largest
+from jaxipm._linear import sketches
 from jaxipm._linear.factor import InverseRoot, cholesky_root, svd_root
 from jaxipm._linear.iterations import ITERATIONS
 from jaxipm._linear.normal import IterativeSolver, NormalEquations
+from jaxipm._linear.sketches.base import Draw
 from jaxipm._linear.system import Accuracy, Answer, Solve
-from jaxipm._operators.dense import upper_product
-from jaxipm._sketches.base import Draw
-from jaxipm._xla.reductions import largest
+from jaxipm._matrix.dense import upper_product
 
 # Inner steps per solve. A good sketch needs a few dozen at most; a bad one is drawn anew next step.
 _MAX_INNER_STEPS = 300
@@ -68,9 +68,7 @@ class Sketched(IterativeSolver):
             if type(self.sketch).__hash__ is None:
                 raise ValueError("sketch must be hashable. Use a function or a frozen dataclass.")
         elif self.sketch is not None:
-            require_choice(
-                "sketch, if not a function (key, n, size),", self.sketch, _sketches.NAMED
-            )
+            require_choice("sketch, if not a function (key, n, size),", self.sketch, sketches.NAMED)
         require_choice("iteration", self.iteration, ITERATIONS)
         require_choice("factorization", self.factorization, ("cholesky", "svd"))
         if self.size is not None:
@@ -90,7 +88,7 @@ class Sketched(IterativeSolver):
         if size < m:
             raise ValueError(f"size must be at least {m}, the shorter side of A, not {size}.")
         scale = jnp.sqrt(A.merge(normal.weights))
-        draw = _sketches.resolve(self.sketch)(key, A.core, scale, normal.matrix.norms, size)
+        draw = sketches.resolve(self.sketch)(key, A.core, scale, normal.matrix.norms, size)
         if self.factorization == "svd":
             return draw, svd_root(draw.matrix, normal.diagonal, normal.live), 0 * normal.diagonal
         gram = upper_product(draw.matrix)

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import by_precision, epsilon
+from jaxipm._batch.indexing import add_at, take
+from jaxipm._batch.packing import stored
 from jaxipm._linear.border import with_border
 from jaxipm._linear.kkt import kkt_inverse
 from jaxipm._linear.normal import DirectSolver, NormalEquations
 from jaxipm._linear.scalar_factor import SHIFT
 from jaxipm._linear.sparse_factor import Inverse, factor, unit_scale
 from jaxipm._linear.system import NewtonSystem, Pair
-from jaxipm._operators.planned import Planned
-from jaxipm._xla.indexing import add_at, take
-from jaxipm._xla.packing import stored
+from jaxipm._matrix.planned import Planned
 
 # This share of the border's squares, in float32 and float64, goes on the diagonal of the sparse
 # factor. A row with entries in the border alone would otherwise have a pivot of zero. The share

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxipm._batch.batching import chunked
+from jaxipm._batch.indexing import take
+from jaxipm._batch.packing import stored
 from jaxipm._linear import scalar_factor
 from jaxipm._linear.factor import quasi_definite_root, unscaled_root
 from jaxipm._linear.panel_factor import factor_panels
-from jaxipm._symbolic.layout import FactorTables
-from jaxipm._xla.batching import chunked
-from jaxipm._xla.indexing import take
-from jaxipm._xla.packing import stored
+from jaxipm._matrix.symbolic.layout import FactorTables
 
 
 class Inverse(NamedTuple):

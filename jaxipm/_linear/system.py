@@ -18,11 +18,11 @@ from jax import Array
 
 from jaxipm._base.numerics import epsilon, finite_or_zero
 from jaxipm._base.records import record, static
+from jaxipm._batch.packing import stored
+from jaxipm._batch.reductions import largest
 from jaxipm._linear.refinement import refine
-from jaxipm._operators.base import Operator
-from jaxipm._operators.quadratic import Quadratic
-from jaxipm._xla.packing import stored
-from jaxipm._xla.reductions import largest
+from jaxipm._matrix.base import Operator
+from jaxipm._matrix.quadratic import Quadratic
 
 T = TypeVar("T")
 Pair = tuple[Array, Array]  # an (n,) and an (m,) vector

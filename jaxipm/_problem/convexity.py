@@ -15,8 +15,8 @@ import scipy.sparse.linalg
 
 from jaxipm._base.host import numpy_for, on_host
 from jaxipm._base.numerics import by_precision
-from jaxipm._operators.convert import Matrix, to_scipy
-from jaxipm._operators.sparse import Sparse
+from jaxipm._matrix.convert import Matrix, to_scipy
+from jaxipm._matrix.sparse import Sparse
 
 # Each diagonal entry may be too small by this share of itself. That covers a matrix that was
 # computed or stored in float32, whatever its type is now, and holds in any units of the variables.

@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxipm._base.checks import as_numbers, seen_anywhere
 from jaxipm._base.host import allow_transfers, numpy_for, to_device
-from jaxipm._operators.convert import Matrix, as_floats, as_matrix, float_type
-from jaxipm._operators.patterns import pattern_if_mostly_zero
-from jaxipm._symbolic.pattern import Pattern
+from jaxipm._matrix.convert import Matrix, as_floats, as_matrix, float_type
+from jaxipm._matrix.patterns import pattern_if_mostly_zero
+from jaxipm._matrix.symbolic.pattern import Pattern
 
 # A limit of this size or more stands for infinity, as in MPS files and other solvers.
 INFINITY = 1e20

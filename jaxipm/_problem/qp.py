@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxipm._base.host import allow_transfers
-from jaxipm._operators.convert import Matrix, as_matrix, float_type
-from jaxipm._operators.matrix_free import MatrixFree
+from jaxipm._matrix.convert import Matrix, as_matrix, float_type
+from jaxipm._matrix.matrix_free import MatrixFree
 from jaxipm._problem.convexity import require_convex, warn_if_triangular
 from jaxipm._problem.lp import LP, Form, as_cost, require_lp
 

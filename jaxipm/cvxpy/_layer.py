@@ -11,12 +11,12 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.quad_form import QuadForm
 from jax import Array
 
+from jaxipm._api.layer import next_start, warn_of_failure
+from jaxipm._api.options import Options, require_flag
+from jaxipm._api.solve import solve_with
 from jaxipm._base.checks import seen_anywhere
 from jaxipm._base.numerics import finite_or_zero
-from jaxipm._front.layer import next_start, warn_of_failure
-from jaxipm._front.options import Options, require_flag
-from jaxipm._front.solve import solve_with
-from jaxipm._operators.convert import as_floats, float_type
+from jaxipm._matrix.convert import as_floats, float_type
 from jaxipm._problem.solution import Status
 from jaxipm.cvxpy._expressions import Affine
 from jaxipm.cvxpy._quadratic import solver_for_matrix, with_plain_forms

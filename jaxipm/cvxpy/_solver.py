@@ -12,14 +12,14 @@ from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers import utilities
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 
+from jaxipm._api.options import Options
+from jaxipm._api.solve import solve
 from jaxipm._base.host import in_float64
-from jaxipm._front.options import Options
-from jaxipm._front.solve import solve
+from jaxipm._pivoting.simplex.method import Simplex
 from jaxipm._problem import solution as ours
 from jaxipm._problem.lp import LP
 from jaxipm._problem.qp import QP
 from jaxipm._problem.solution import Status
-from jaxipm._simplex.method import Simplex
 from jaxipm.cvxpy._bounds import Bounds
 from jaxipm.cvxpy._quadratic import semidefinite, solver_for_matrix
 

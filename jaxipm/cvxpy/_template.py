@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from jaxipm._api.options import as_scalar
 from jaxipm._base.numerics import inner
-from jaxipm._front.options import as_scalar
-from jaxipm._operators.sparse import Sparse
+from jaxipm._matrix.sparse import Sparse
 from jaxipm._problem.lp import LP, with_equalities
 from jaxipm._problem.qp import QP, as_hessian, joined
 from jaxipm.cvxpy._maps import Rows, apply, canonicalised, constraint_maps, parameter_map, scatter

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxipm._base.checks import require_count, seen_anywhere
-from jaxipm._operators.convert import (
+from jaxipm._matrix.convert import (
     Matrix,
     as_floats,
     as_matrix,
@@ -19,8 +19,8 @@ from jaxipm._operators.convert import (
     float_type,
     scale_rows,
 )
-from jaxipm._operators.signed_pair import SignedPair
-from jaxipm._operators.sparse import Sparse
+from jaxipm._matrix.signed_pair import SignedPair
+from jaxipm._matrix.sparse import Sparse
 from jaxipm._problem.lp import LP, with_equalities
 from jaxipm._problem.solution import Solution
 

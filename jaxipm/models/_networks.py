@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxipm._base.checks import as_numbers, is_traced, require_count, seen_anywhere
 from jaxipm._base.host import numpy_for
-from jaxipm._operators.convert import as_floats, float_type
+from jaxipm._matrix.convert import as_floats, float_type
 from jaxipm._problem.lp import LP, as_limit, with_equalities
 from jaxipm._problem.solution import Solution
 

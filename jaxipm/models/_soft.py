@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxipm._base.checks import as_numbers, seen_anywhere
 from jaxipm._base.host import numpy_for, to_device
-from jaxipm._operators.convert import Matrix, as_operator, concatenate
-from jaxipm._operators.dense import Dense
-from jaxipm._operators.signed_pair import SignedPair
-from jaxipm._operators.sparse import Sparse
+from jaxipm._matrix.convert import Matrix, as_operator, concatenate
+from jaxipm._matrix.dense import Dense
+from jaxipm._matrix.signed_pair import SignedPair
+from jaxipm._matrix.sparse import Sparse
 from jaxipm._problem.lp import INFINITY, LP
 from jaxipm._problem.qp import QP, joined, split
 

@@ -1,0 +1,200 @@
+"""Why an LP is infeasible: a set of rows and bounds that conflict, with none to spare.
+
+Give each finite limit a multiplier u >= 0. With y = u_row_lower - u_row_upper and
+z = u_lower - u_upper, the multipliers prove infeasibility if
+
+    A'y + z = 0,        value = sum(u * lower limits) - sum(u * upper limits) > 0.
+
+At a vertex of this set, normalised, the limits with u > 0 admit no point, and all but any one of
+them do (Gleeson and Ryan, "Identifying minimally infeasible subsystems of inequalities", 1990).
+
+The simplex method ends at such a vertex, since its proof is one row of a tableau. A problem that is
+too large for it takes a second interior point solve, over the multipliers.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxipm._api.choice import DEFAULT_SIZE_LIMIT
+from jaxipm._api.options import Options
+from jaxipm._api.solve import solve_with
+from jaxipm._base.checks import is_traced
+from jaxipm._base.host import allow_transfers, numpy_for, to_device
+from jaxipm._base.numerics import by_precision
+from jaxipm._base.records import record
+from jaxipm._batch.cache import bounded_jit
+from jaxipm._batch.reductions import largest
+from jaxipm._checks.certificates import check_certificates, needed_bounds
+from jaxipm._ipm.predictor_corrector import PredictorCorrector
+from jaxipm._matrix.base import Operator
+from jaxipm._matrix.convert import Matrix, as_operator, concatenate, scale_rows
+from jaxipm._matrix.patterns import without_pattern
+from jaxipm._matrix.sparse import Sparse
+from jaxipm._pivoting.simplex.method import SUITS_SIMPLEX, Simplex
+from jaxipm._problem.lp import INFINITY, LP, rebuilt, with_equalities
+from jaxipm._problem.problem import Problem
+from jaxipm._problem.qp import QP, split
+from jaxipm._problem.scaling import equilibrate
+from jaxipm._problem.sharpening import sharpened
+from jaxipm._problem.solution import Solution, Status
+
+# A multiplier of a bound costs this share of one of a row, so that a conflict has few rows.
+_BOUND_WEIGHT = 0.1
+# In a row of a tableau, entries below this share of the largest may be rounding errors.
+_NOISE = (1e-4, 1e-10)
+
+
+@record
+class Conflict:
+    """The result of `conflict`, a pytree.
+
+    Attributes:
+        rows: (m,) whether each row is in the conflict.
+        bounds: (n,) whether the bounds of each variable are in it.
+        success: whether the search succeeded. If not, masks that are not empty still admit no
+            point, but may hold more than they need.
+    """
+
+    rows: Array
+    bounds: Array
+    success: Array
+
+
+def conflict(
+    lp: LP | QP, *, tol: Any = None, max_steps: Any = None, size_limit: int = DEFAULT_SIZE_LIMIT
+) -> Conflict:
+    """Rows and bounds that admit no point, but admit one as soon as any of those rows is dropped.
+
+    This is also called an irreducible infeasible subsystem. An LP may have several, and this finds
+    one. For a feasible LP both masks are empty. It works under `jit` and `vmap`.
+
+    Args:
+        lp: a problem with m rows and n variables. Its objective plays no part.
+        tol, max_steps, size_limit: as for `solve`. A small problem is solved by the simplex
+            method, and then each of the `max_steps` stands for 5 + (m + n) / 10 pivots.
+
+    Returns:
+        A pytree with the boolean masks `rows` (m,) and `bounds` (n,), and the flag `success`.
+
+    Example:
+        >>> A = [[1, 1, 0], [0, 1, 1], [1, 0, 0]]
+        >>> lp = jaxipm.LP([0, 0, 0], A, [-jnp.inf, 1, 3], [2, 5, jnp.inf])
+        >>> found = jaxipm.conflict(lp)
+        >>> print(found.success, found.rows, found.bounds)
+        True [ True False  True] [False  True False]
+    """
+    lp = split(lp)[1]
+    options = Options.of(tol=tol, max_steps=max_steps, size_limit=size_limit)
+    with allow_transfers():
+        lp = jax.tree.map(lambda v: jax.lax.stop_gradient(v) if is_traced(v) else v, lp)
+        lp = rebuilt(lp, c=to_device(np.zeros(lp.shape[1]), lp.c.dtype))
+        plain, tol = rebuilt(lp, A=without_pattern(lp.A)), options.inputs(lp).tol
+        if math.prod(lp.shape) <= SUITS_SIMPLEX:
+            per_step = Simplex()._default_steps(*lp.shape) / PredictorCorrector._max_steps
+            steps = numpy_for(options.max_steps).minimum(per_step * options.max_steps, 2**30)
+            options = options._replace(method=Simplex(), max_steps=steps.astype(np.int32))
+            return _as_masks(plain, solve_with(lp, options), None, tol)
+        first = solve_with(lp, options)
+        needed = (first.status == int(Status.INFEASIBLE)) & ~first.certificate.crossed
+        vertex = None
+        if _sides(lp) and (is_traced(needed) or needed):
+            steps = jnp.where(needed, jnp.asarray(options.max_steps, jnp.int32), 0)
+            vertex = solve_with(_certificates(lp), options._replace(vertex=True, max_steps=steps))
+        return _as_masks(plain, first, vertex, tol)
+
+
+def _sides(lp: LP) -> list[tuple[bool, int, Array]]:
+    """For each vector of limits: whether it is for the rows, 1 if lower or -1 if upper, and it."""
+    sides = (
+        (True, 1, lp.row_lower),
+        (True, -1, lp.row_upper),
+        (False, 1, lp.lower),
+        (False, -1, lp.upper),
+    )
+    return [(of_rows, sign, limits) for of_rows, sign, limits in sides if limits is not None]
+
+
+def _certificates(lp: LP) -> LP:
+    """Maximise the value of u >= 0, subject to A'y + z = 0 and weights' u = 1."""
+    n, dtype, sides = lp.shape[1], lp.c.dtype, _sides(lp)
+    transposed, index = _transposed(lp.A), np.arange(n)
+    blocks = [
+        (transposed if sign > 0 else _negated(transposed))
+        if of_rows
+        else Sparse.from_entries(to_device(np.full(n, sign), dtype), index, index, (n, n))
+        for of_rows, sign, _ in sides
+    ]
+    scaling = _equilibrate(as_operator(without_pattern(lp.A)))
+    weights = [1 / scaling.rows if v else _BOUND_WEIGHT * scaling.columns for v, _, _ in sides]
+    limits = jnp.concatenate([sign * limits for _, sign, limits in sides])
+    finite, b = limits > -INFINITY, np.eye(1, n + 1, n, dtype)[0]
+    A = concatenate([concatenate(blocks, 1), jnp.concatenate(weights)[None]], 0)
+    room = jnp.where(finite, jnp.full_like(limits, jnp.inf), 0)
+    return with_equalities(LP(jnp.where(finite, limits, 0), A, b, None, upper=room, maximize=True))
+
+
+def _transposed(A: Matrix) -> Matrix:
+    """A concrete array stays concrete, and so its zeros stay known."""
+    return A.T if isinstance(A, Operator) else to_device(numpy_for(A).asarray(A).T)
+
+
+def _negated(A: Matrix) -> Matrix:
+    if isinstance(A, Operator):
+        return scale_rows(A, jnp.full(A.shape[0], -1, A.dtype))
+    return to_device(-numpy_for(A).asarray(A))
+
+
+_equilibrate = bounded_jit(equilibrate)
+
+
+@bounded_jit
+def _as_masks(lp: LP, first: Solution, vertex: Solution | None, tol: Array) -> Conflict:
+    """The support of the vertex if it is a proof, and otherwise that of the `first` certificate."""
+    problem = Problem.of(lp)
+    m, y = lp.shape[0], first.certificate.y
+    masks, success = jnp.concatenate([y != 0, needed_bounds(problem, y)]), first.success
+    if first.basis is not None:
+        sizes = jnp.abs(y) * problem.rows.unit
+        y = jnp.where(sizes > by_precision(y.dtype, *_NOISE) * largest(sizes), y, 0)
+        proved, support = _checked_support(lp, y, jnp.ones(lp.shape[1], bool), tol)
+        masks = jnp.where(proved, support, masks)
+        success |= first.status == int(Status.INFEASIBLE)
+    if vertex is not None:
+        y, bounded = _multipliers(lp, vertex.x)
+        # A proof that needs more bounds than the vertex has may have rows to spare. It is still a
+        # smaller conflict than the first.
+        proved, support = _checked_support(lp, y, jnp.ones_like(bounded), tol)
+        masks = jnp.where(vertex.success & proved, support, masks)
+        proved, support = _checked_support(lp, y, bounded, tol)
+        masks = jnp.where(vertex.success & proved, support, masks)
+        success |= vertex.success & proved
+    # Limits that cross are a conflict by themselves.
+    crossed = jnp.concatenate([v.lower > v.upper for v in (problem.rows, problem.columns)])
+    alone = jnp.arange(crossed.size) == jnp.argmax(crossed)
+    masks = jnp.where(problem.crossed, alone, masks)
+    return Conflict(masks[:m], masks[m:], success | problem.crossed)
+
+
+def _multipliers(lp: LP, u: Array) -> tuple[Array, Array]:
+    """The (m,) vector y in u, and the (n,) mask of the variables whose bounds have a multiplier."""
+    y, bounded, used = jnp.zeros(lp.shape[0], u.dtype), jnp.zeros(lp.shape[1], bool), 0
+    for of_rows, sign, limits in _sides(lp):
+        own, used = u[used : used + limits.size], used + limits.size
+        y, bounded = (y + sign * own, bounded) if of_rows else (y, bounded | (own > 0))
+    return y, bounded
+
+
+def _checked_support(lp: LP, y: Array, bounded: Array, tol: Array) -> tuple[Array, Array]:
+    """Whether y proves infeasibility with only the marked bounds, and the mask of what it uses."""
+    lower = None if lp.lower is None else jnp.where(bounded, lp.lower, -jnp.inf)
+    upper = None if lp.upper is None else jnp.where(bounded, lp.upper, jnp.inf)
+    problem = Problem.of(rebuilt(lp, lower=lower, upper=upper))
+    # A vertex meets its equations to the tolerance, and a proof has to meet them more closely.
+    y = sharpened(problem, lp.c, y)[1]
+    proved = check_certificates(problem, lp.c, y, tol).is_farkas
+    return proved, jnp.concatenate([y != 0, bounded & needed_bounds(problem, y)])

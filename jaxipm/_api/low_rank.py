@@ -1,0 +1,154 @@
+"""The paper's extension to an equality system of low rank (section 5)."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm._api.options import Options, as_key
+from jaxipm._api.solve import solve
+from jaxipm._base.checks import is_traced, require_count, seen_anywhere
+from jaxipm._base.numerics import by_precision, divide, finite_or_zero, matmul
+from jaxipm._batch.cache import bounded_jit
+from jaxipm._batch.reductions import largest
+from jaxipm._checks.certificates import check_certificates
+from jaxipm._checks.optimality import check_point
+from jaxipm._checks.status import confirmed
+from jaxipm._linear.randomized_svd import randomized_svd
+from jaxipm._matrix.convert import as_operator
+from jaxipm._problem.lp import LP, require_lp, with_equalities
+from jaxipm._problem.problem import Penalties, Problem
+from jaxipm._problem.settings import default_tolerance
+from jaxipm._problem.solution import Solution, Status
+
+
+def solve_low_rank(lp: LP, rank: int, key: Array, **options: Any) -> Solution:
+    """Solve an LP whose m equality rows have a known, small rank.
+
+    A randomized SVD gives `A = U S V'`. Then `A x = b` becomes the `rank` rows
+    `V'x = inverse(S) U'b`, and the multipliers map back as `y = U inverse(S) y_reduced`.
+
+    Args:
+        lp: a problem whose rows are all equalities. Any bounds will do.
+        rank: the rank of `A`.
+        key: a PRNG key, for the SVD and for the solve.
+        **options: other options of `solve`. They apply to the reduced problem.
+
+    Returns:
+        A `Solution` of `lp` itself. A `b` outside the range of `A` gives `INFEASIBLE`. If `rank`
+        is too low or too high, the status is `INVALID_INPUT`. Derivatives hold `A` constant.
+
+    Example:
+        >>> lp = jaxipm.LP.standard(A=[[1, 1], [2, 2], [3, 3]], b=[1, 2, 3], c=[1, 2])
+        >>> sol = jaxipm.solve_low_rank(lp, rank=1, key=jax.random.key(0))
+        >>> print(sol.status, sol.x.round(3), sol.y.shape)
+        0 [1. 0.] (3,)
+    """
+    require_lp(lp)
+    require_count("rank", rank)
+    if rank > min(lp.shape):
+        raise ValueError(
+            f"rank must be at most {min(lp.shape)}, the shorter side of A, not {rank}."
+        )
+    b, other = lp.row_lower, lp.row_upper
+    if (
+        b is None
+        or other is None
+        or (not is_traced(b, other) and seen_anywhere(lambda v: v, b != other))
+    ):
+        raise ValueError(
+            "Every row of lp must be an equality. Build it with LP.standard, or use solve."
+        )
+    if key is None:
+        raise ValueError("solve_low_rank needs a key: pass key=jax.random.key(0).")
+    if options.get("warm_start") is not None or options.get("start") is not None:
+        raise ValueError(
+            "solve_low_rank takes no warm_start or start: its rows change with the key."
+        )
+    as_key(key)
+    svd_key, solve_key = jax.random.split(key)
+    reduced, lift, outside, valid = _reduce(rank, lp, svd_key)
+    tol = options.get("tol")
+    tol = default_tolerance(b.dtype) if tol is None else tol
+    # The map back can magnify errors, so the reduced problem is solved more tightly.
+    tighter = by_precision(b.dtype, 0.2, 0.01) * tol
+    options["tol"] = tighter
+    solution = solve(reduced, key=solve_key, **options)
+    penalties = Options.of(
+        smoothing=options.get("smoothing"), ridge=options.get("ridge")
+    ).penalties(lp)
+    return _expand(lp, penalties, solution, lift, outside, valid, tol)
+
+
+@functools.partial(bounded_jit, static=1)
+def _reduce(rank: int, lp: LP, key: Array) -> tuple[LP, Array, Array, Array]:
+    """The reduced LP, the (m, rank) map of its duals, b's part outside the range, and validity."""
+    b: Any = lp.row_lower
+    U, s, Vt, next_value = randomized_svd(jax.lax.stop_gradient(as_operator(lp.A)), rank, key)
+    negligible = by_precision(s.dtype, 1e-5, 1e-11) * s[0]
+    valid = (
+        (s[-1] > negligible)
+        & (next_value <= negligible)
+        & (b == lp.row_upper).all()
+        & jnp.isfinite(b).all()
+    )
+    outside = b - matmul(U, matmul(b, U))
+    outside -= matmul(U, matmul(outside, U))  # Projecting twice leaves no trace of the range.
+    lift = finite_or_zero(U / s[None, :])
+    return (
+        with_equalities(lp.replace(A=Vt, row_lower=matmul(b, lift), row_upper=None)),
+        lift,
+        outside,
+        valid,
+    )
+
+
+@bounded_jit
+def _expand(
+    lp: LP,
+    penalties: Penalties,
+    reduced: Solution,
+    lift: Array,
+    outside: Array,
+    valid: Array,
+    tol: Any,
+) -> Solution:
+    """The solution of `lp` from that of the reduced problem, checked on `lp` itself."""
+    lp, (smoothing, ridge, _) = jax.lax.stop_gradient((lp, penalties))
+    problem, y = Problem.of(lp, ridge=ridge), matmul(lift, reduced.y)
+    tol = jnp.asarray(tol, y.dtype)
+
+    x, signed_y, ray = jax.lax.stop_gradient(
+        (reduced.x, problem.sense * y, reduced.certificate.ray)
+    )
+    point = check_point(problem, x, signed_y, tol, True)
+    # The part of b outside the range of A has A'outside = 0 and b'outside > 0, so unless it is
+    # negligible it is a Farkas vector.
+    outside, lifted = (
+        divide(v, largest(v)) for v in (outside, matmul(lift, reduced.certificate.y))
+    )
+    outside, lifted = jax.lax.stop_gradient((outside, lifted))
+    unreachable = check_certificates(problem, ray, outside, tol).is_farkas
+    proof = check_certificates(problem, ray, lifted, tol)
+    # Both problems have the same smoothed point, so only the rows remain to be checked for it.
+    if smoothing is not None:
+        point = point._replace(
+            optimal=jnp.where(smoothing > 0, point.feasible & reduced.success, point.optimal)
+        )
+    claim = jnp.where(unreachable, int(Status.INFEASIBLE), reduced.status)
+    status = confirmed(claim, point, proof._replace(is_farkas=proof.is_farkas | unreachable))
+    status = jnp.where(valid, status, int(Status.INVALID_INPUT))
+    certificate = dataclasses.replace(
+        reduced.certificate,
+        y=jnp.where(status == int(Status.INFEASIBLE), jnp.where(unreachable, outside, lifted), 0),
+        ray=jnp.where(status == int(Status.UNBOUNDED), reduced.certificate.ray, 0),
+    )
+    stats = dataclasses.replace(reduced.stats, primal_residual=point.errors.primal)
+    # A basis of the reduced problem is not one of `lp`.
+    full = dataclasses.replace(
+        reduced, y=y, status=status, stats=stats, certificate=certificate, basis=None
+    )
+    return jax.tree.map(lambda v: jnp.where(full.success, v, jax.lax.stop_gradient(v)), full)

@@ -1,0 +1,129 @@
+"""`solve(lp, presolve=True)`: solve a smaller LP, and check its restored answer on `lp` itself."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from jaxipm._api import eager
+from jaxipm._api.options import Options
+from jaxipm._batch.cache import bounded_jit
+from jaxipm._checks.certificates import check_certificates
+from jaxipm._checks.optimality import check_point
+from jaxipm._checks.status import confirmed
+from jaxipm._matrix.convert import to_scipy
+from jaxipm._matrix.dense import Dense
+from jaxipm._matrix.patterns import without_pattern
+from jaxipm._matrix.signed_pair import SignedPair
+from jaxipm._matrix.sparse import Sparse
+from jaxipm._problem.lp import LP, rebuilt, with_equalities, written_out
+from jaxipm._problem.presolve.model import Model
+from jaxipm._problem.presolve.rounds import reduce
+from jaxipm._problem.problem import Problem
+from jaxipm._problem.results import values_at
+from jaxipm._problem.solution import Certificate, Solution, Stats, Status
+
+# Restoring and checking an answer has its own cost, so presolve must remove this share of the LP.
+_LEAST_GAIN = 0.03
+
+
+def solve_presolved(lp: LP, options: Options, solve: Callable[[LP, Options], Solution]) -> Solution:
+    """If presolve gains too little, or its answer does not pass the check, `lp` is solved whole."""
+    _require_concrete(lp, options)
+    options, model = options._replace(presolve=False), _as_model(lp)
+    if not reduce(model) or model.size > (1 - _LEAST_GAIN) * sum(lp.shape):
+        return solve(lp, options)
+    found = jax.device_get(solve(_as_lp(model, lp), options))
+
+    sense, proof = -1 if lp.maximize else 1, found.certificate
+    # `_as_lp` may have added a variable, which the slices leave out again.
+    columns = slice(np.count_nonzero(model.has_column))
+    x, y = model.restored(found.x[columns], sense * found.y, 1.0)
+    directions = model.restored(proof.ray[columns], proof.y, 0.0)
+    ray, farkas = (v / (np.abs(v).max(initial=0) or 1) for v in directions)
+    vectors = (v.astype(lp.c.dtype) for v in (x, y, ray, farkas))
+    plain, tol = rebuilt(lp, A=without_pattern(lp.A)), options.inputs(lp).tol
+    restored = _checked(plain, *vectors, tol, found.status, found.stats, found.history)
+    if restored.status != Status.NUMERICAL_TROUBLE:
+        return restored
+    again = solve(lp, options._replace(warm_start=restored if found.success else None))
+    stats = dataclasses.replace(again.stats, steps=again.stats.steps + found.stats.steps)
+    return dataclasses.replace(again, stats=stats)
+
+
+def _require_concrete(lp: LP, options: Options) -> None:
+    for name in ("smoothing", "ridge", "warm_start", "start", "vertex"):
+        if (value := getattr(options, name)) is not None and value is not getattr(Options(), name):
+            raise ValueError(f"presolve=True does not go with {name}. Leave one of them out.")
+    if not eager.is_eager(lp, options.inputs(lp)):
+        raise ValueError(
+            "presolve=True needs known data on one device, because the shape of the smaller LP "
+            "depends on their values. Call it outside jit, vmap and grad, or leave presolve out."
+        )
+    core = lp.A.distinct if isinstance(lp.A, SignedPair) else lp.A
+    if not isinstance(core, Array | Dense | Sparse):
+        raise ValueError("presolve=True needs the entries of A, which a MatrixFree does not give.")
+
+
+def _as_model(lp: LP) -> Model:
+    """`lp` as a minimisation in float64."""
+    (m, n), A = lp.shape, scipy.sparse.csr_array(to_scipy(lp.A), dtype=float, copy=True)
+    A.eliminate_zeros()
+    return Model(
+        (-1 if lp.maximize else 1) * np.array(lp.c, float),
+        A,
+        *(written_out(lp.row_lower, m, -1), written_out(lp.row_upper, m, 1)),
+        *(written_out(lp.lower, n, -1), written_out(lp.upper, n, 1)),
+    )
+
+
+def _as_lp(model: Model, original: LP) -> LP:
+    """What is left of `model`. An LP needs a variable, so if none is left it gets a fixed one."""
+    rows, columns, dtype = model.has_row, model.has_column, original.c.dtype
+    A, sense = model.A[rows][:, columns], -1 if original.maximize else 1
+    extra = int(not columns.any())
+    A.resize(A.shape[0], A.shape[1] + extra)
+    c, lower, upper = (np.pad(v[columns], (0, extra)) for v in (model.c, model.lower, model.upper))
+    limits = model.row_lower[rows], model.row_upper[rows], lower, upper
+    given: list[Any] = [None if np.isinf(v).all() else v.astype(dtype) for v in limits]
+    given += [float(original.offset) + sense * model.offset, original.maximize]
+    lp = LP((sense * c).astype(dtype), A.astype(dtype), *given)
+    return with_equalities(lp) if rows.any() and np.array_equal(*limits[:2]) else lp
+
+
+@bounded_jit
+def _checked(
+    lp: LP,
+    x: Array,
+    y: Array,
+    ray: Array,
+    farkas: Array,
+    tol: Array,
+    claim: Array,
+    stats: Stats,
+    history: Any,
+) -> Solution:
+    """The restored answer, with NUMERICAL_TROUBLE unless the termination check upholds `claim`."""
+    problem = Problem.of(lp)
+    x = problem.columns.clip(x)
+    # Rounding may leave a multiplier of a sign that needs an infinite limit, or a ray likewise.
+    y, farkas = (jnp.where(jnp.isfinite(problem.rows.limit_for(v)), v, 0) for v in (y, farkas))
+    ray = jnp.where(problem.can_diverge(ray), ray, 0)
+    point = check_point(problem, x, y, tol, at_best=True)
+    proofs = check_certificates(problem, ray, farkas, tol)
+
+    # Input that is invalid only in the smaller LP says nothing about `lp`.
+    trouble = int(Status.NUMERICAL_TROUBLE)
+    status = confirmed(jnp.where(claim == int(Status.INVALID_INPUT), trouble, claim), point, proofs)
+    status = jnp.where(problem.valid & ~problem.crossed, status, trouble)
+    infeasible, unbounded = (status == int(v) for v in (Status.INFEASIBLE, Status.UNBOUNDED))
+    certificate = Certificate(
+        jnp.where(infeasible, farkas, 0), jnp.where(unbounded, ray, 0), jnp.array(False)
+    )
+    stats = Stats(stats.steps, stats.inner_steps, *point.errors)
+    return Solution(*values_at(problem, x, y), status, stats, certificate, history)

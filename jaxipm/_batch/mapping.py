@@ -1,0 +1,69 @@
+"""A function of the user's over a batch on one device: in slices, and with a progress bar."""
+
+import contextlib
+import math
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxipm._base.extras import require_extra
+from jaxipm._batch.slice_program import Batch, Member, member_types
+from jaxipm._batch.slices import in_slices
+
+# For a progress bar, a batch that would run whole is cut into this many pieces, of at least this
+# many members.
+_PIECES, _LEAST_PIECE = 20, 256
+
+Report = Callable[[int], Any]  # takes the number of members that have just been done
+
+
+def batch_size(axes: tuple, args: tuple) -> int:
+    """The number of members, given for each argument 0 if it is batched and else None."""
+    own = jax.tree.leaves([arg for arg, axis in zip(args, axes, strict=True) if axis == 0])
+    sizes = {np.shape(leaf)[:1] for leaf in own}
+    if len(sizes) != 1 or sizes == {()}:
+        raise ValueError(f"The batched arguments must share their first axis, but have {sizes}.")
+    return sizes.pop()[0]
+
+
+@contextlib.contextmanager
+def progress_bar(total: int, shown: bool) -> Iterator[Report]:
+    """A bar for this many members, or if it is not `shown` a stand-in."""
+    if not shown:
+        yield lambda _: None
+        return
+    with require_extra("progress"):
+        from tqdm.auto import tqdm
+    with tqdm(total=total, unit=" members") as bar:
+        yield bar.update
+
+
+def by_threads(
+    function: Callable, axes: tuple, args: tuple, threads: int | None, report: Report
+) -> tuple[Any] | None:
+    """`vmap(function, axes)(*args)` alone in a tuple, or None if slices do not suit it."""
+    leaves, tree = jax.tree.flatten(args)
+    pairs = zip(args, axes, strict=True)
+    mapped = tuple(axis == 0 for arg, axis in pairs for _ in jax.tree.leaves(arg))
+    if (member := Member.of(function, tree, member_types(leaves, mapped))) is None:
+        return None
+    batch = Batch(member, (), (False,) * len(leaves), is_users=True).vmapped(mapped)
+    found = in_slices(batch, leaves, threads, report)
+    return None if found is None else (jax.tree.unflatten(member.out_tree, found),)
+
+
+def in_pieces(run: Callable, axes: tuple, args: tuple, report: Report) -> Any:
+    """`run(*args)` in pieces of one size, so that there is progress to report."""
+    total = batch_size(axes, args)
+    length, results = max(math.ceil(total / _PIECES), min(total, _LEAST_PIECE), 1), []
+    for first in range(0, max(total, 1), length):
+        pick = operator.itemgetter(np.minimum(first + np.arange(length), total - 1)[:total])
+        pairs = zip(args, axes, strict=True)
+        found = run(*(jax.tree.map(pick, arg) if axis == 0 else arg for arg, axis in pairs))
+        results.append(jax.block_until_ready(found))
+        report(min(length, total - first))
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:total], *results)

@@ -1,0 +1,23 @@
+"""Random n x w matrices W with E[W W'] = I, applied to a wide matrix as A D W."""
+
+from collections.abc import Callable
+
+from jaxipm._linear.sketches.base import Sketch
+from jaxipm._linear.sketches.explicit import explicit, gaussian, rademacher
+from jaxipm._linear.sketches.heavy_hash import heavy_hash
+from jaxipm._linear.sketches.sparse_sign import sparse_sign
+from jaxipm._linear.sketches.srht import srht
+
+NAMED: dict[str, Sketch] = {
+    "gaussian": explicit(gaussian),
+    "rademacher": explicit(rademacher),
+    "sparse_sign": sparse_sign,
+    "srht": srht,
+}
+
+
+def resolve(sketch: str | Callable | None) -> Sketch:
+    """The sketch for a name, for the user's own function, or the tuned one for None."""
+    if sketch is None:
+        return heavy_hash
+    return NAMED[sketch] if isinstance(sketch, str) else explicit(sketch)

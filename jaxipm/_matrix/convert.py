@@ -1,0 +1,187 @@
+"""Conversion of the matrices that users pass into arrays and operators, and joins of them."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+from jax.experimental.sparse import BCOO, BCSR
+
+from jaxipm._base.checks import as_numbers, is_traced, not_finite, require_finite
+from jaxipm._base.host import numpy_for, on_host, to_device
+from jaxipm._matrix.base import Operator
+from jaxipm._matrix.dense import Dense
+from jaxipm._matrix.matrix_free import MatrixFree, Products
+from jaxipm._matrix.signed_pair import SignedPair
+from jaxipm._matrix.sparse import Sparse
+
+Matrix = Array | Operator
+
+
+def float_type(*inputs: Any) -> Any:
+    """The widest float type of the arrays in `inputs`: at least float32, by default JAX's own."""
+    sizes = [
+        leaf.dtype.itemsize
+        for leaf in jax.tree.leaves(inputs)
+        if hasattr(leaf, "dtype")
+        and not getattr(leaf, "weak_type", False)
+        and jnp.issubdtype(leaf.dtype, jnp.floating)
+    ]
+    return jax.dtypes.canonicalize_dtype(np.float32 if sizes and max(sizes) <= 4 else np.float64)
+
+
+def as_floats(name: str, value: Any, dtype: Any) -> Array:
+    """`value` as a JAX array of finite floats."""
+    array = as_numbers(name, value)
+    if isinstance(array, np.ndarray):
+        with np.errstate(over="ignore"):
+            array = array.astype(dtype, copy=False)
+    require_finite(name, array)
+    return to_device(array, dtype)
+
+
+def as_matrix(name: str, A: Any, dtype: Any) -> Matrix:
+    """A dense input as an (m, n) array, and any other as an operator."""
+    if isinstance(A, MatrixFree):
+        return Products.trace(name, A, dtype)
+    if isinstance(A, Operator):
+        return A if A.dtype == dtype else _retyped(name, A, dtype)
+    is_sparse = isinstance(A, BCOO | BCSR) or scipy.sparse.issparse(A)
+    matrix = A if is_sparse else as_floats(name, A, dtype)
+    if matrix.ndim != 2:
+        raise ValueError(
+            f"{name} must be a matrix, but has shape {matrix.shape}. Write one row as [[...]], "
+            "and use jax.vmap for a batch."
+        )
+    if isinstance(A, BCOO | BCSR):
+        return _from_jax_sparse(name, A, dtype)
+    if is_sparse:
+        entries = A.tocoo()
+        for k in np.flatnonzero(~np.isfinite(entries.data))[:1]:
+            raise not_finite(name, (entries.row[k], entries.col[k]), entries.dtype)
+        values = as_floats(name, entries.data, dtype)
+        return Sparse.from_entries(values, entries.row, entries.col, entries.shape)
+    return matrix
+
+
+def as_operator(A: Matrix) -> Operator:
+    """Wrap a plain array."""
+    return A if isinstance(A, Operator) else Dense(A)
+
+
+def to_scipy(A: Matrix) -> Any:
+    """A concrete matrix as a SciPy array, with duplicate entries summed."""
+    if isinstance(A, SignedPair):
+        Z, k = to_scipy(A.distinct).tocsc(), A.pairs
+        return scipy.sparse.hstack([Z[:, :k], A.sign * Z[:, :k], Z[:, k:]], "csr")
+    if isinstance(A, Sparse):
+        return scipy.sparse.csr_array((np.asarray(A.values), A.positions), A.shape)
+    return scipy.sparse.csr_array(np.asarray(A))
+
+
+def scale_rows(A: Matrix, factors: Array) -> Matrix:
+    """diag(factors) A."""
+    if isinstance(A, Sparse):
+        return dataclasses.replace(A, values=A.values * factors[A.rows])
+    if isinstance(A, Operator):
+        scaled = MatrixFree(_scaled_matvec, _scaled_rmatvec, A.shape, (A, factors))
+        return Products.trace("A", scaled, A.dtype)
+    return A * factors[:, None]
+
+
+def concatenate(blocks: list[Matrix], axis: int) -> Matrix:
+    """Join matrices. The result is sparse if any of them is, and matrix-free if any of them is."""
+    if len(blocks) == 1:
+        return blocks[0]
+    if not any(isinstance(block, Operator) for block in blocks):
+        return to_device(numpy_for(blocks).concatenate(blocks, axis))
+    operators = [as_operator(block) for block in blocks]
+    offsets = np.cumsum([0, *(block.shape[axis] for block in operators)]).tolist()
+    shape = list(operators[0].shape)
+    shape[axis] = offsets[-1]
+    if not all(isinstance(block, Dense | Sparse) for block in operators):
+        if axis == 1:
+            return concatenate([block.T for block in operators], 0).T
+        stack = MatrixFree(_stacked_matvec, _stacked_rmatvec, (shape[0], shape[1]), (*operators,))
+        return Products.trace("A", stack, operators[0].dtype)
+    entries = [_entries(block) for block in operators]
+    xp: Any = jnp if is_traced([indices for _, indices in entries]) else np
+    moved = [
+        xp.concatenate(
+            [
+                xp.asarray(indices[k]) + (k == axis) * offset
+                for (_, indices), offset in zip(entries, offsets, strict=False)
+            ]
+        )
+        for k in (0, 1)
+    ]
+    parts = [values for values, _ in entries]
+    values = to_device(numpy_for(parts).concatenate(parts))
+    return Sparse.from_entries(values, moved[0], moved[1], (shape[0], shape[1]))
+
+
+def _scaled_matvec(x: Array, A: Operator, factors: Array) -> Array:
+    return factors * A.matvec(x)
+
+
+def _scaled_rmatvec(y: Array, A: Operator, factors: Array) -> Array:
+    return A.rmatvec(factors * y)
+
+
+def _stacked_matvec(x: Array, *blocks: Operator) -> Array:
+    return jnp.concatenate([block.matvec(x) for block in blocks])
+
+
+def _stacked_rmatvec(y: Array, *blocks: Operator) -> Array:
+    parts = jnp.split(y, np.cumsum([block.shape[0] for block in blocks[:-1]]).tolist())
+    images = [block.rmatvec(part) for block, part in zip(blocks, parts, strict=True)]
+    return sum(images[1:], images[0])
+
+
+def _entries(A: Operator) -> tuple[Any, Any]:
+    if isinstance(A, Sparse):
+        values, rows, cols = A.entries()
+        return values, (rows, cols)
+    if on_host(A):
+        array = np.asarray(A.todense())
+        return array[array != 0], np.nonzero(array)
+    return A.todense().ravel(), tuple(np.indices(A.shape).reshape(2, -1))
+
+
+def _retyped(name: str, A: Operator, dtype: Any) -> Operator:
+    if isinstance(A, Products):
+        raise ValueError(f"{name} was built for {A.dtype}. Give the other data that type too.")
+    return jax.tree.map(
+        lambda leaf: leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf, A
+    )
+
+
+def _from_jax_sparse(name: str, A: BCOO | BCSR, dtype: Any) -> Sparse:
+    """Concrete indices are converted by NumPy, so that they stay concrete under `jit`."""
+    data = as_floats(name, A.data, dtype)
+    xp: Any = jnp if is_traced(A.indices, getattr(A, "indptr", None)) else np
+    indices = xp.asarray(A.indices).astype(int)
+    if isinstance(A, BCSR):
+        starts = xp.asarray(A.indptr).astype(int)
+        rows = xp.searchsorted(starts, xp.arange(indices.size), side="right") - 1
+        cols, values = indices, data
+    else:
+        # `data` has the shape (*batch, nse, *dense), and `indices` has (*batch, nse, n_sparse).
+        # Either may have length 1 along a batch axis, and is then shared along it.
+        first, last = A.n_batch, A.n_batch + A.n_sparse
+        shape = *A.shape[:first], A.nse, *A.shape[last:]
+        grids = np.indices(shape, sparse=True)
+        stored = [indices[(..., k, *[None] * A.n_dense)] for k in range(A.n_sparse)]
+        axes = *grids[:first], *stored, *grids[first + 1 :]
+        rows, cols = (xp.broadcast_to(axis, shape).ravel() for axis in axes)
+        values = jnp.broadcast_to(data, shape).ravel()
+    # As in JAX, a negative index counts from the end, and an entry outside the matrix is padding.
+    m, n = A.shape
+    rows, cols = xp.where(rows < 0, rows + m, rows), xp.where(cols < 0, cols + n, cols)
+    inside = (rows >= 0) & (rows < m) & (cols >= 0) & (cols < n)
+    if xp is jnp or not inside.all():
+        values = jnp.where(inside, values, 0)
+    return Sparse.from_entries(values, xp.where(inside, rows, 0), xp.where(inside, cols, 0), (m, n))

@@ -1,0 +1,222 @@
+"""A matrix known only by its products."""
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxipm._base.checks import require_count
+from jaxipm._base.records import record, static
+from jaxipm._matrix.base import Operator
+from jaxipm._matrix.programs import Program, Source, is_key
+
+# Random vectors per estimate of a norm. Norms only set scaling factors, so a rough one will do.
+_PROBES = 8
+# The number of sign vectors behind a lower bound on abs(A) @ v.
+_SIGN_VECTORS = 4
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, eq=False)
+class MatrixFree:
+    """A constraint matrix given by two linear JAX functions.
+
+    The functions are traced each time an `LP` is built, so the `LP` holds the values that they use
+    at that moment. A solve compiles again only if their operations or Python constants differ.
+
+    Args:
+        matvec: `matvec(x, *args)` is `A @ x`, from (n,) to (m,).
+        rmatvec: `rmatvec(y, *args)` is `A.T @ y`, from (m,) to (n,).
+        shape: (m, n).
+        args: pytrees of arrays, which both functions take. They may hold PRNG keys.
+
+    Example:
+        >>> total = jaxipm.MatrixFree(
+        ...     lambda x: x.sum(keepdims=True), lambda y: jnp.repeat(y, 3), shape=(1, 3))
+        >>> lp = jaxipm.LP.standard(total, b=[1], c=[3, 2, 4])
+        >>> sol = jaxipm.solve(lp, key=jax.random.key(0), linear_solver=jaxipm.Sketched())
+        >>> print(sol.x.round(3))
+        [0. 1. 0.]
+    """
+
+    matvec: Callable[..., Array]
+    rmatvec: Callable[..., Array]
+    shape: tuple[int, int]
+    args: tuple = ()
+
+    def tree_flatten_with_keys(self) -> tuple[list, tuple]:
+        """Pytree protocol."""
+        fixed = Source.of(self.matvec), Source.of(self.rmatvec), self.shape
+        return [(jax.tree_util.GetAttrKey("args"), self.args)], fixed
+
+    @classmethod
+    def tree_unflatten(cls, fixed: tuple, children: Any) -> "MatrixFree":
+        """Pytree protocol. `jax.export` passes the bare functions, in place of their `Source`."""
+        matvec, rmatvec = (f.function if isinstance(f, Source) else f for f in fixed[:2])
+        return cls(matvec, rmatvec, fixed[2], *children)
+
+
+@record
+class KeyData:
+    """PRNG keys as their integer data, so that arithmetic can be mapped over every leaf."""
+
+    data: Array
+    impl: Any = static()
+
+
+@record
+class Product:
+    """One of the two functions. The arrays it uses are leaves, which `vmap` and `grad` can see."""
+
+    closed_over: list
+    program: Program = static()
+
+    def __call__(self, v: Array, args: tuple) -> Array:
+        closed_over, args = jax.tree.map(
+            lambda x: jax.random.wrap_key_data(x.data, impl=x.impl) if _is_key_data(x) else x,
+            (self.closed_over, args),
+            is_leaf=_is_key_data,
+        )
+        return self.program(closed_over, v, args)
+
+
+def _is_key_data(node: Any) -> bool:
+    return isinstance(node, KeyData)
+
+
+@record
+class Products(Operator):
+    """The operator behind a `MatrixFree`. With `squares` set it stands for the squared entries."""
+
+    forward: Product
+    backward: Product
+    args: tuple
+    size: tuple[int, int] = static()
+    float_type: Any = static()
+    squares: bool = static(default=False)
+
+    _holds_functions = True  # for `bounded_jit`
+
+    @classmethod
+    def trace(cls, name: str, A: MatrixFree, dtype: Any) -> "Products":
+        """Check the user's functions against the shape, and trace them."""
+        if np.shape(A.shape) != (2,):
+            raise ValueError(f"{name}.shape must be (rows, columns), not {A.shape!r}.")
+        for size in A.shape:
+            require_count(f"each entry of {name}.shape", size)
+        m, n = map(int, A.shape)
+        try:
+            args = jax.tree.map(jnp.asarray, tuple(A.args))
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{name}.args must be a tuple that holds only arrays. Let the functions close "
+                f"over anything else. {error}"
+            ) from error
+
+        def product(label: str, function: Callable, size_in: int, size_out: int) -> Product:
+            try:
+                vector = jax.ShapeDtypeStruct((size_in,), dtype)
+                program, closed_over = Program.trace(function, vector, args)
+            except (TypeError, ValueError) as error:
+                raise ValueError(
+                    f"{name}.{label} must be a JAX function of a ({size_in},) vector: {error}"
+                ) from error
+            if (shape := program.jaxpr.out_avals[0].shape) != (size_out,):
+                raise ValueError(f"{name}.{label} must return shape ({size_out},), not {shape}.")
+            return Product(closed_over, program)
+
+        forward, backward = product("matvec", A.matvec, n, m), product("rmatvec", A.rmatvec, m, n)
+        return cls(forward, backward, args, (m, n), jnp.dtype(dtype))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size
+
+    @property
+    def dtype(self) -> Any:
+        return self.float_type
+
+    def matvec(self, x: Array) -> Array:
+        if not self.squares:
+            return self.forward(x, self.args)
+        # For standard normal g, the mean of (A @ (sqrt(x) * g))**2 is A**2 @ x. The key is fixed,
+        # so that the solve stays deterministic.
+        probes = jax.random.normal(jax.random.key(0), (_PROBES, x.shape[0]), self.dtype)
+        images = jax.vmap(lambda g: self.forward(jnp.sqrt(x) * g, self.args))(probes)
+        return jnp.mean(images**2, axis=0)
+
+    def rmatvec(self, y: Array) -> Array:
+        return self.T.matvec(y)
+
+    @property
+    def T(self) -> "Products":
+        return dataclasses.replace(
+            self, forward=self.backward, backward=self.forward, size=self.size[::-1]
+        )
+
+    def squared(self) -> "Products":
+        return dataclasses.replace(self, squares=True)
+
+    def __copy__(self) -> "Products":
+        # By default a copy goes through pickling, which needs functions that have names.
+        return dataclasses.replace(self)
+
+    def __deepcopy__(self, memo: dict) -> "Products":
+        return jax.tree.map(lambda leaf: copy.deepcopy(leaf, memo), self)
+
+    def prepared(self) -> "Products":
+        return jax.tree.map(
+            lambda v: KeyData(jax.random.key_data(v), jax.random.key_impl(v)) if is_key(v) else v,
+            self,
+        )
+
+    def absolute(self) -> "AbsoluteLowerBound":
+        """A stand-in for abs(A), whose products with a nonnegative vector are never too large."""
+        return AbsoluteLowerBound(self)
+
+
+@record
+class AbsoluteLowerBound(Operator):
+    """Lower bounds on `abs(A) @ v` and `abs(A).T @ v` for v >= 0, from products with A alone.
+
+    By the triangle inequality, `abs(A @ (signs * v)) <= abs(A) @ v` for any vector of signs. This
+    takes the entrywise maximum over a few fixed sign vectors. The first is all ones, so the bound
+    is attained in each row whose entries share a sign. Two equal terms may cancel under all of
+    them, so two more vectors have entries of uneven sizes below 1. The map is not linear in v.
+    """
+
+    matrix: Products
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape
+
+    @property
+    def dtype(self) -> Any:
+        return self.matrix.dtype
+
+    def matvec(self, x: Array) -> Array:
+        signs = jax.random.rademacher(jax.random.key(0), (_SIGN_VECTORS, x.shape[0]), self.dtype)
+        uneven = jax.random.uniform(jax.random.key(1), (2, x.shape[0]), self.dtype, -1, 1)
+        factors = jnp.concatenate([signs.at[0].set(1), uneven])
+        images = jax.vmap(lambda s: self.matrix.matvec(s * x))(factors)
+        return jnp.max(jnp.abs(images), axis=0)
+
+    def rmatvec(self, y: Array) -> Array:
+        return self.T.matvec(y)
+
+    @property
+    def T(self) -> "AbsoluteLowerBound":
+        return AbsoluteLowerBound(self.matrix.T)
+
+    def squared(self) -> Products:
+        return self.matrix.squared()
+
+    def absolute(self) -> "AbsoluteLowerBound":
+        """The entries are nonnegative already."""
+        return self

@@ -1,0 +1,1 @@
+"""Methods that pivot on a dense tableau, and what they share."""

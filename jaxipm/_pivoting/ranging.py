@@ -1,0 +1,111 @@
+"""How far each cost and each limit can move before the basis stops being optimal.
+
+With v_B = T v_N and reduced costs d, raising the cost of basic variable i by s adds s T[i, :] to d,
+and raising the limit of nonbasic row j by s adds s T[:, j] to v_B. Each range is one ratio test.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm._base.numerics import by_precision, larger, smaller
+from jaxipm._base.records import record
+from jaxipm._batch.indexing import take
+from jaxipm._matrix.convert import as_operator
+from jaxipm._matrix.dense import Dense
+from jaxipm._pivoting import tuning
+from jaxipm._pivoting.start import ScaledMatrix, statuses_of, tableau_of
+from jaxipm._problem.limits import Limits
+from jaxipm._problem.lp import LP
+from jaxipm._problem.solution import Basis, Solution
+
+
+@record
+class Ranges:
+    """The result of `ranging`, a pytree. Each interval holds while all other data stay the same.
+
+    Attributes:
+        cost_lower, cost_upper: (n,) the interval of each cost.
+        limit_lower, limit_upper: (m,) the interval of each row's active limit.
+    """
+
+    cost_lower: Array
+    cost_upper: Array
+    limit_lower: Array
+    limit_upper: Array
+
+
+def ranges_of(lp: LP, solution: Solution) -> Ranges:
+    """The ranges of an LP that has a row, at a solution that has a basis."""
+    A, n, sense = Dense(as_operator(lp.A).todense()), lp.shape[1], -1 if lp.maximize else 1
+    matrix = ScaledMatrix.of(A)
+    units, statuses = matrix.units, statuses_of(solution.basis, matrix.units)  # type: ignore[arg-type]
+    T, order = tableau_of(matrix.tableaus.rows, statuses)
+    T = jnp.where(jnp.abs(T) > by_precision(T.dtype, *tuning.LEAST_PIVOT), T, 0)
+    columns = Limits.of(lp.lower, lp.upper, units[:n], False)
+    rows = Limits.of(lp.row_lower, lp.row_upper, units[n:], lp._equalities)
+
+    # From here on the vectors are scaled, and list the nonbasic variables before the basic ones.
+    activities = A.matvec(solution.x)
+    pairs = (columns.lower, rows.lower), (columns.upper, rows.upper), (solution.x, activities)
+    lower, upper, values = (take(jnp.concatenate(v) / units, order) for v in pairs)
+    d = take(sense * jnp.concatenate([solution.z, solution.y]) * units, order)[:n]
+    own, is_fixed = take(statuses, order)[:n], (lower == upper)[:n]
+
+    # A reduced cost must stay positive at a lower bound, negative at an upper one, and else zero.
+    fall = jnp.where(is_fixed | (own == Basis.AT_UPPER), jnp.inf, larger(d, 0))
+    rise = jnp.where(is_fixed | (own == Basis.AT_LOWER), jnp.inf, larger(-d, 0))
+    costs = [
+        _in_order_of_v(jnp.concatenate(parts), order)[:n] / units[:n]
+        for parts in zip((fall, rise), _longest_moves(T.T, fall, rise), strict=True)
+    ]
+    cost_fall, cost_rise = costs[::sense]
+
+    # An active limit may not cross the other limit of its row, unless the two move as an equality.
+    down, up = _longest_moves(T, larger(values - lower, 0)[n:], larger(upper - values, 0)[n:])
+    width = jnp.where(is_fixed, jnp.inf, (upper - lower)[:n])
+    down = jnp.where(own == Basis.AT_UPPER, smaller(down, width), down)
+    up = jnp.where(own == Basis.AT_LOWER, smaller(up, width), up)
+    down, up = (
+        _in_order_of_v(jnp.pad(v, (0, T.shape[0])), order)[n:] * units[n:] for v in (down, up)
+    )
+    at_upper = statuses[n:] == Basis.AT_UPPER
+    limit = jnp.where(at_upper, rows.upper, rows.lower)
+    binds = at_upper | (statuses[n:] == Basis.AT_LOWER)
+    least, most = _slack_range(rows, activities)
+    found = (
+        lp.c - cost_fall,
+        lp.c + cost_rise,
+        jnp.where(binds, limit - down, least),
+        jnp.where(binds, limit + up, most),
+    )
+    is_basis = ((take(statuses, order) == Basis.BASIC) == (jnp.arange(order.size) >= n)).all()
+    return Ranges(*(jnp.where(solution.success & is_basis, v, jnp.nan) for v in found))
+
+
+def _longest_moves(rates: Array, fall: Array, rise: Array) -> tuple[Array, Array]:
+    """How far each of l parameters can go down, and how far up, before something runs out of room.
+
+    Parameter j changes quantity i at `rates[i, j]`. The quantities have (k,) room to `fall`
+    and to `rise`.
+    """
+
+    def longest(if_positive: Array, if_negative: Array) -> Array:
+        room = jnp.where(rates > 0, if_positive[:, None], if_negative[:, None])
+        return jnp.where(rates != 0, room / jnp.abs(rates), jnp.inf).min(axis=0)
+
+    return longest(fall, rise), longest(rise, fall)
+
+
+def _slack_range(rows: Limits, activities: Array) -> tuple[Array, Array]:
+    """For rows that do not bind: the nearer limit can move out for ever, and in to the activity."""
+    above, below = activities - rows.lower, rows.upper - activities
+    is_upper = below < above
+    is_lower = ~is_upper & jnp.isfinite(rows.lower)
+    return (
+        rows.where_equal(rows.lower, jnp.where(is_upper, activities, -jnp.inf)),
+        rows.where_equal(rows.lower, jnp.where(is_lower, activities, jnp.inf)),
+    )
+
+
+def _in_order_of_v(v: Array, order: Array) -> Array:
+    return jnp.zeros_like(v).at[order].set(v, unique_indices=True)

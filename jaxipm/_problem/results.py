@@ -1,0 +1,38 @@
+"""The parts of a result that are the same for both methods."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm._base.numerics import epsilon, finite_or_zero
+from jaxipm._batch.reductions import total
+from jaxipm._problem import tuning
+from jaxipm._problem.limits import Pair
+from jaxipm._problem.problem import Problem
+
+
+class Anchor(NamedTuple):
+    """The point at which derivatives are taken."""
+
+    x: Array  # (n,)
+    y: Array  # (m,) for the problem written as a minimisation
+    t: Array | None  # (p,) with smoothing, the slacks, and infinity where there is no barrier
+    active: Pair  # the limits that hold as equalities, with 1 for a lower limit and -1 for an upper
+    scales: Pair  # the primal and the dual scale
+
+
+def values_at(problem: Problem, x: Array, y: Array) -> tuple[Any, Any, Any, Any]:
+    """The x, y, z and objective of a `Solution`: finite, and in the user's sense."""
+    z = problem.gradient(x) - problem.A.rmatvec(y)
+    objective = total(x.dtype, problem.objective_terms(x))
+    z, objective = (finite_or_zero(problem.sense * v) for v in (z, objective + problem.offset))
+    return x, problem.sense * y, z, objective
+
+
+def with_integers(problem: Problem, x: Array) -> Array:
+    """x, with each entry that is within rounding of an integer made that integer."""
+    size, eps = problem.primal_scale * problem.columns.unit + jnp.abs(x), epsilon(x.dtype)
+    near = jnp.abs(x - jnp.round(x)) <= jnp.minimum(tuning.INTEGER * eps * size, eps**0.5)
+    inside = (problem.columns.lower < x) & (x < problem.columns.upper)
+    return problem.columns.clip(jnp.where(near & inside, jnp.round(x) + 0.0, x))

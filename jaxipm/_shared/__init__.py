@@ -1,1 +1,0 @@
-"""What both methods share: the LP as they see it, their options, and the parts of a result."""
