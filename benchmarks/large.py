@@ -16,8 +16,9 @@ import scipy.sparse
 import jaxipm
 from benchmarks.harness import header, in_new_process, median_time, row, setup, times
 from benchmarks.wide_peers import best_of_highs, by_clarabel, by_mpax, outcome
-from jaxipm._api.choice import DEFAULT_SIZE_LIMIT
-from jaxipm._api.solve import analyse
+from jaxipm._api.options import Options
+from jaxipm._api.plan import plan_for
+from jaxipm._api.run import laid_out
 from jaxipm._matrix.patterns import _plan_on_device, survey_of
 from jaxipm._matrix.symbolic.plan import plan, survey
 from tests import highs
@@ -38,7 +39,9 @@ def load(file: str) -> jaxipm.LP:
 def ours(model: highs.Model) -> tuple:
     """The objective, the steps, the factor's operations, three times, and the peak GB."""
     lp = jaxipm.LP(*model)
-    analysis = median_time(lambda: analyse(lp, DEFAULT_SIZE_LIMIT), repeats=1).seconds
+    analysis = median_time(
+        lambda: laid_out(plan_for(None, lp, Options.of()), lp.A), repeats=1
+    ).seconds
     first, later = (median_time(lambda: jaxipm.solve(lp), repeats, 2) for repeats in (1, 3))
     solution, peak = later.result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     objective = float(solution.objective) if solution.success else np.nan

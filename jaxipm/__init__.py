@@ -11,7 +11,7 @@ from jaxipm._api.linprog import linprog
 from jaxipm._api.linprog_result import LinprogResult
 from jaxipm._api.low_rank import solve_low_rank
 from jaxipm._api.quadprog import quadprog
-from jaxipm._api.simplex import ranging
+from jaxipm._api.ranging import ranging
 from jaxipm._api.solve import solve
 from jaxipm._files import old_pickles as _old_pickles  # noqa: F401
 from jaxipm._files.pickles import restore

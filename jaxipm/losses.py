@@ -2,8 +2,9 @@
 
 In each, `lp.c` is the true cost and `predicted_c` is the model's (n,) guess. They follow
 `lp.maximize`, return a scalar, and take any option of `solve`. Use `jax.vmap`
-for a batch. If a solve fails, the gradient is 0 and the loss is 0, or NaN with `on_failure="nan"`.
-A loss of zero would look like a perfect prediction, so outside `jit` a failure also warns.
+for a batch. If a solve fails, the gradient is 0 and the loss is NaN. With
+`on_failure="zero"` the loss is 0, which looks like a perfect prediction, so that warns
+outside `jit`.
 
 For a QP, the term `x'Qx / 2` is known, and is part of every cost below.
 """
@@ -35,7 +36,7 @@ def regret(
     *,
     true_x: Any = None,
     smoothing: Any = None,
-    on_failure: str = "zero",
+    on_failure: str = "nan",
     **options: Any,
 ) -> Array:
     """The extra true cost of deciding by the predicted cost.
@@ -57,7 +58,7 @@ def regret(
 
 
 def spo_plus(
-    lp: LP | QP, predicted_c: Any, *, true_x: Any = None, on_failure: str = "zero", **options: Any
+    lp: LP | QP, predicted_c: Any, *, true_x: Any = None, on_failure: str = "nan", **options: Any
 ) -> Array:
     """The SPO+ loss of Elmachtoub and Grigas, a convex upper bound on the regret.
 
@@ -87,7 +88,7 @@ def fenchel_young(
     smoothing: Any = 0.1,
     *,
     true_x: Any = None,
-    on_failure: str = "zero",
+    on_failure: str = "nan",
     **options: Any,
 ) -> Array:
     """The Fenchel-Young loss under the barrier: one smoothed solve, and no sampling.
@@ -231,5 +232,5 @@ def _true_decision(lp: LP | QP, true_x: Any, options: dict[str, Any]) -> tuple[A
 def _loss(lp: LP | QP, excess: Array, statuses: tuple[Array, Array], on_failure: str) -> Array:
     loss, status = _unless_failed(excess, statuses, -1 if lp.maximize else 1, on_failure)
     if on_failure == "zero":
-        warn_of_failure(status, 'the loss is 0. Pass on_failure="nan" to see that under jit too.')
+        warn_of_failure(status, "the loss is 0.")
     return loss

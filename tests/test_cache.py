@@ -15,7 +15,7 @@ MAPS = Path("/proc/self/maps")
 
 def test_the_program_used_least_recently_is_dropped(monkeypatch):
     monkeypatch.setattr(cache, "MOST_PROGRAMS", 2)
-    monkeypatch.setattr(cache, "_plain", type(cache._plain)())
+    monkeypatch.setattr(cache, "_programs", type(cache._programs)())
     traced = []
     double = cache.bounded_jit(lambda v: traced.append(v.size) or 2 * v)
     for size in (1, 2, 1, 3, 1, 2):
@@ -26,9 +26,8 @@ def test_the_program_used_least_recently_is_dropped(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.skipif(not MAPS.exists(), reason="needs Linux's list of memory maps")
 def test_fresh_functions_do_not_pile_up_memory_maps(monkeypatch):
-    assert cache.MOST_WITH_FUNCTIONS <= 20
-    monkeypatch.setattr(cache, "MOST_WITH_FUNCTIONS", 1)
-    monkeypatch.setattr(cache, "_with_functions", type(cache._with_functions)())
+    monkeypatch.setattr(cache, "MOST_PROGRAMS", 1)
+    monkeypatch.setattr(cache, "_programs", type(cache._programs)())
     counts = []
     for k in (1.0, 2.0, 3.0, 4.0):
         A = jaxipm.MatrixFree(

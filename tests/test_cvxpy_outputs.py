@@ -45,7 +45,7 @@ def test_values_and_derivatives(quadratic, random):
 
     for stock in (-1.0, np.nan):
         found, slopes = along([values[0], np.full(3, stock)])
-        assert all(np.isfinite(v).all() for v in found) and not any(v.any() for v in slopes)
+        assert all(np.isnan(v).all() for v in found) and not any(v.any() for v in slopes)
 
 
 def test_what_cannot_be_returned_is_named():

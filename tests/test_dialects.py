@@ -72,18 +72,57 @@ def in_order(model, columns, rows):
 
 @pytest.mark.parametrize("sample", SAMPLES, ids=lambda sample: sample["file"])
 def test_sample(sample):
+    refusals = {
+        "second-bound.mps": "line 12: 'x' got another value for this bound in line 11",
+        "several-sets.mps": "line 12: 'winter' is a second set",
+    }
+    if cause := refusals.get(sample["file"]):
+        with pytest.raises(ValueError, match=cause):
+            read(FOLDER / sample["file"])
+        return
     model, said = read(FOLDER / sample["file"])
+    assert not said
     if sample["objective"]:
         assert reference(model.lp) == pytest.approx(float(sample["objective"]))
-        assert ("user cuts" in said) == bool(said) == ("cuts" in sample["file"])
     else:
-        upper, cause = {
-            "negative-upper.mps": ([-2, np.inf], "line 11: 'x' has a negative upper bound"),
-            "second-bound.mps": ([4, np.inf], "line 12: 'x' has a second bound"),
-            "several-sets.mps": ([4, 0.5], "line 12: 'winter' is a further set"),
-        }[sample["file"]]
-        np.testing.assert_array_equal([model.lp.lower, model.lp.upper], [[0, 0], upper])
-        assert cause in said
+        assert (model.lp.lower.tolist(), model.lp.upper.tolist()) == ([-np.inf, 0], [-2, np.inf])
+
+
+HEAD = "NAME a\nROWS\n N cost\n G need\nCOLUMNS\n x cost 1 need 1\n y cost 1\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (HEAD + " x need 4\nENDATA", "line 8: column 'x' has two values.*Keep one"),
+        (HEAD + "RHS\n b need 8\n b need 9\nENDATA", "line 10: RHS has two values"),
+        (HEAD + "RHS\n b need 8\n other need 9\nENDATA", "line 10: 'other' is a second set"),
+        (HEAD + "BOUNDS\n FR b x\n UP b x 1\nENDATA", "line 10: 'x' got another value"),
+        ("min x\nst\nx >= 1\nbounds\nx <= 3\nx <= 4\nend", "line 6: 'x' got another value"),
+        ("min x\nst\nx >= 1\nbounds\nx <= 3\nbinary\n x\nend", "line 7: 'x' is binary but"),
+        ("min x\n\\ constant term: 7\nst\nx >= 1\nend", "line 2: only a comment names"),
+        ("min x\nst\nk==1 + x >= 1\na-b >= 1\nend", "line 4: 'a-b' could be one name"),
+    ],
+    ids=range(8),
+)
+def test_what_could_mean_two_problems_is_refused(tmp_path, text, cause):
+    (tmp_path / "a").write_text(text)
+    with pytest.raises(ValueError, match=cause):
+        jaxipm.read(tmp_path / "a")
+
+
+@pytest.mark.parametrize(
+    ("bounds", "upper"),
+    [
+        (" UP b x 4\n UP b x 4\n", [4, np.inf]),
+        (" UP now x 4\n UP later y 2\n UP later x 1\n", [4, np.inf]),
+        (" UP b1 x 4\n UP b2 y 2\n LO b3 x 0\n", [4, 2]),
+    ],
+    ids=["repeated", "alternatives", "numbered"],
+)
+def test_bounds_that_have_one_meaning(tmp_path, bounds, upper):
+    (tmp_path / "a.mps").write_text(f"{HEAD}BOUNDS\n{bounds}ENDATA")
+    assert jaxipm.read(tmp_path / "a.mps").lp.upper.tolist() == upper
 
 
 @pytest.mark.parametrize("name", [*AWKWARD, "a-b", "a+b", "a*b", "x[a-1,b<2]", "c:d"])
@@ -148,7 +187,7 @@ def test_a_maximum_from_either_pulp(cost, tmp_path):
     (tmp_path / "a.mps").write_text("*SENSE:Maximize\nNAME a\n" + records)
     model, said = read(tmp_path / "a.mps")
     assert model.lp.maximize and model.lp.c == 0.02
-    assert "line 1" in said and ("PuLP 4" in said) == cost.startswith("-")
+    assert not said
 
 
 @pytest.mark.parametrize("suffix", ["lp", "mps"])
@@ -209,14 +248,13 @@ def test_what_only_a_comment_says(tmp_path):
     body = (FOLDER / "blank-column-name.mps").read_text()
     (tmp_path / "a.mps").write_text("*SENSE:Maximize\n" + body)
     model, said = read(tmp_path / "a.mps")
-    assert model.lp.maximize and "line 1: only this comment" in said
-    (tmp_path / "a.lp").write_text("min x\n\\ objective constant: 7\nst\nx >= 1\nend")
-    model, said = read(tmp_path / "a.lp")
-    assert model.lp.offset == 0 and "line 2: a comment names the constant 7" in said
+    assert model.lp.maximize and not said
+    (tmp_path / "a.lp").write_text("min x\n\\ time constant: 7\nst\nx >= 1\nend")
+    assert read(tmp_path / "a.lp")[0].lp.offset == 0
 
 
 @pytest.mark.parametrize(
-    ("comment", "warns"),
+    ("comment", "is_refused"),
     [
         ("* sense: maximum output is capped at 8", False),
         ("*SENSE:Maximize was tried first", False),
@@ -226,10 +264,13 @@ def test_what_only_a_comment_says(tmp_path):
         ("NAME a\n*SENSE:Maximize", True),
     ],
 )
-def test_no_other_comment_changes_the_sense(comment, warns, tmp_path):
+def test_no_other_comment_changes_the_sense(comment, is_refused, tmp_path):
     (tmp_path / "a.mps").write_text(comment + "\nROWS\n N z\nCOLUMNS\n x z 1\nENDATA\n")
-    model, said = read(tmp_path / "a.mps")
-    assert not model.lp.maximize and ("is only a comment" in said) == bool(said) == warns
+    if is_refused:
+        with pytest.raises(ValueError, match=r"line \d: .* is only a comment.*OBJSENSE MAX"):
+            read(tmp_path / "a.mps")
+    else:
+        assert not read(tmp_path / "a.mps")[0].lp.maximize
 
 
 def test_user_cuts_in_mps_are_skipped(tmp_path):
@@ -237,7 +278,7 @@ def test_user_cuts_in_mps_are_skipped(tmp_path):
         (FOLDER / "lazycons.mps").read_text().replace("LAZYCONS", "USERCUTS")
     )
     model, said = read(tmp_path / "a.mps")
-    assert model.row_names == ("total", "lead") and "line 7: user cuts" in said
+    assert model.row_names == ("total", "lead") and not said
 
 
 def test_a_mutated_file_is_read_or_refused_with_its_line(tmp_path):

@@ -3,8 +3,6 @@
 import bz2
 import gzip
 import json
-import os
-import re
 import signal
 import subprocess
 import sys
@@ -16,7 +14,6 @@ import numpy as np
 import pytest
 
 import jaxipm
-from jaxipm._cli import cache
 from jaxipm._cli.main import main
 from tests.problems import references
 from tests.support import ROOT, run_python
@@ -177,11 +174,20 @@ def test_a_remark_after_the_end_is_skipped_and_the_record_is_not_an_lp(tmp_path)
         jaxipm.solve(model)
 
 
-@pytest.mark.parametrize(("number", "count"), [("8.1", 0), ("16777217", 1), ("1e-50", 1)])
-def test_one_warning_if_float32_does_not_keep_the_numbers(tmp_path, number, count):
-    with jax.enable_x64(False), warnings.catch_warnings(record=True, action="always") as seen:
-        read(tmp_path, re.sub("[58]", number, LP_TEXT), "a.lp")
-    assert ["float32" in str(warning.message) for warning in seen] == [True] * count
+def test_a_file_keeps_its_digits_in_float32(tmp_path):
+    text = "Maximize\n x - y\nSubject To\n x <= 1000000.1\n y >= 1000000\nEnd\n"
+    with jax.enable_x64(False), warnings.catch_warnings(action="error"):
+        jaxipm.write(read(tmp_path, text, "a.lp"), tmp_path / "b.mps")
+        solution = jaxipm.solve(jaxipm.read(tmp_path / "b.mps").lp)
+    assert solution.objective.dtype == np.float32 and solution.objective == pytest.approx(0.1)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs the permissions of POSIX")
+def test_a_private_file_stays_private(tmp_path):
+    model, path = read(tmp_path, MPS), tmp_path / "model.mps"
+    path.chmod(0o600)
+    jaxipm.write(model, path)
+    assert path.stat().st_mode & 0o777 == 0o600 and list(tmp_path.iterdir()) == [path]
 
 
 # A pattern that backtracks would need many minutes for one of these, and so would stall the test.
@@ -237,11 +243,14 @@ def model(tmp_path):
 def test_command_prints_a_table_and_a_summary(model, capfd):
     assert main(["solve", model]) == 0
     printed, progress = capfd.readouterr()
-    assert printed.startswith("step") and "OPTIMAL" in printed
+    assert (
+        printed.startswith("plan: PredictorCorrector()")
+        and "\nstep" in printed
+        and "OPTIMAL" in printed
+    )
     assert [line.split()[1] for line in progress.splitlines()] == [
         "reading",
         "analysing",
-        "compiling",
     ]
 
 
@@ -287,17 +296,9 @@ def test_command_keeps_its_programs_and_survives_a_damaged_cache(model, tmp_path
     assert kept and objective() == pytest.approx(26)
     for file in kept:
         file.write_bytes(file.read_bytes()[:100])
-    assert objective() == pytest.approx(26) and max(file.stat().st_size for file in kept) > 100
+    assert objective() == pytest.approx(26)
     monkeypatch.setenv("XDG_CACHE_HOME", model)  # A file, in which no folder can be made.
     assert objective() == pytest.approx(26)
-
-
-def test_the_cache_drops_what_was_used_longest_ago(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "MOST_BYTES", 25)
-    for name, last_read in (("a", 3), ("b", 1), ("c", 2)):
-        (tmp_path / name).write_bytes(bytes(10))
-        os.utime(tmp_path / name, (last_read, 0))
-    assert list(cache._beyond_the_limit(tmp_path)) == [tmp_path / "b"]
 
 
 def test_a_full_disk_costs_neither_the_summary_nor_an_older_file(
@@ -305,11 +306,11 @@ def test_a_full_disk_costs_neither_the_summary_nor_an_older_file(
 ):
     (output := tmp_path / "out.json").write_text("older")
 
-    def half_written(path, text, encoding):
-        path.write_bytes(text[:9].encode())
+    def half_written(path, data):
+        path.write_text(data[:9].decode())
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(type(output), "write_text", half_written)
+    monkeypatch.setattr(type(output), "write_bytes", half_written)
     assert main(["solve", model, "--json", "-o", str(output)]) == 65
     printed, errors = capfd.readouterr()
     assert "OPTIMAL" in printed and f"{output}: No space left" in errors

@@ -86,7 +86,7 @@ def test_scipy_options(capfd):
     result = jaxipm.linprog(**FULL, options={"maxiter": 2, "disp": True}, integrality=[0, 0, 0])
     jax.effects_barrier()
     assert (result.status, result.nit) == (1, 2) and "step limit" in result.message
-    assert len(capfd.readouterr().out.splitlines()) == 3
+    assert len(capfd.readouterr().out.splitlines()) == 4
 
 
 def test_smoothed_marginals_of_a_box():

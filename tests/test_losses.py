@@ -44,13 +44,13 @@ def test_a_failed_solve_costs_nothing(loss):
     def both(guess):
         return [
             jax.value_and_grad(loss, 1)(pick_one(TRUE), guess, true_x=np.eye(4)[1], **way)
-            for way in ({}, {"on_failure": "nan"})
+            for way in ({"on_failure": "zero"}, {})
         ]
 
     (value, gradient), (loud, its_gradient) = jax.jit(both)(GUESS * np.nan)
     assert value == 0 and np.isnan(loud) and not gradient.any() and not its_gradient.any()
     with pytest.warns(RuntimeWarning, match="INFEASIBLE"):
-        assert loss(pick_one(TRUE).replace(upper=0.1), GUESS) == 0
+        assert loss(pick_one(TRUE).replace(upper=0.1), GUESS, on_failure="zero") == 0
 
 
 def test_fenchel_young_under_a_ridge_is_the_sparsemax_loss():

@@ -97,7 +97,7 @@ def test_what_glpk_writes(name, tmp_path):
         # GLPK leaves the sense out of an MPS file.
         expected = lp.replace(offset=constant, maximize=lp.maximize and name == "a.lp")
         assert_same(in_order(model, columns, rows), expected, 1e-6)
-        assert ("GLPK's header" in said) == bool(said) == (constant != 0 and name != "a.lp")
+        assert not said
 
 
 @pytest.mark.parametrize("name", ["a.lp", "free.mps", "fixed.mps"])

@@ -41,9 +41,16 @@ def test_variables_are_free_by_default_and_a_gain_is_concave():
     assert found.objective == pytest.approx(7.25) and found.y == pytest.approx(1.5)
 
 
-def test_one_triangle_gets_a_warning():
-    with pytest.warns(UserWarning, match="only one triangle"):
-        small(scipy.sparse.csc_array(np.triu(Q)))
+def test_one_triangle_is_refused():
+    for half in (np.triu(Q), scipy.sparse.csc_array(np.triu(Q)), np.tril(Q)):
+        with pytest.raises(ValueError, match=r"only one triangle.*Q \+ Q.T"):
+            small(half)
+    places = jnp.array([[0, 0], [0, 1], [1, 1]])
+    with pytest.raises(ValueError, match="only one triangle"):
+        jax.jit(lambda v: small(BCOO((v, places), shape=(2, 2))))(jnp.ones(3))
+    noisy = np.array([[2, 1e-17], [0, 2]])
+    found = jax.jit(jax.vmap(lambda Q: jaxipm.solve(small(Q))))(np.stack([np.triu(Q), Q, noisy]))
+    assert found.status.tolist() == [Status.INVALID_INPUT, Status.OPTIMAL, Status.OPTIMAL]
 
 
 @pytest.mark.parametrize(

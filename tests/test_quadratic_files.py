@@ -58,7 +58,7 @@ def by_highs(path):
         mps("") + "QMATRIX\n" + WHOLE + "ENDATA",
         lp("- 4 x - 5 y + [ 2 x ^ 2 + 2 x * y + 4 y ^2 ] / 2"),
         lp("-4x-5y+[2x^2+x*y+y*x+4y*y]/2"),
-        lp("[ x^2 + x*y\n+ 2 y^2 ] - 4 x - 5 y"),
+        lp("[ 2 x^2 + 2 x*y\n+ 4 y^2 ] / 2 - 4 x - 5 y"),
         lp("- 4 x - [ - 2 x ^ 2 ] / 2 - 5 y + [\n+2 x * y \\ a remark\n+4 y ^ 2\n] / 2 + [ ]/2"),
     ],
     ids=range(13),
@@ -67,18 +67,6 @@ def test_every_form_of_one_objective(tmp_path, text):
     qp = read(tmp_path, text).lp
     assert isinstance(qp, jaxipm.QP) and qp.c.tolist() == [-4, -5] and qp.lower.tolist() == [0, 0]
     assert to_scipy(qp.Q).toarray().tolist() == [[2, 1], [1, 4]]
-
-
-def test_coin_ors_two_triangles_are_the_whole_matrix(tmp_path):
-    with pytest.warns(UserWarning, match="line 12: QUADOBJ holds both triangles"):
-        qp = read(tmp_path, mps("") + "NAME q\nQUADOBJ\n" + WHOLE + "ENDATA\n").lp
-    assert to_scipy(qp.Q).toarray().tolist() == [[2, 1], [1, 4]]
-
-
-def test_other_repeated_values_add_up_as_in_highs(tmp_path):
-    with pytest.warns(UserWarning, match="two values for one pair"):
-        qp = read(tmp_path, mps("QUADOBJ\n x x 4\n x x 2\n x y 1\n y x 2\n y y 4\n")).lp
-    assert to_scipy(qp.Q).toarray().tolist() == by_highs(tmp_path / "a.mps")[1].tolist()
 
 
 def test_names_with_brackets_and_signs(tmp_path):
@@ -114,8 +102,11 @@ def test_terms_that_are_all_zero_leave_an_lp(tmp_path):
         (lp("x + [ 1e999 x ^ 2 ] / 2"), "line 2: .*infinite"),
         (lp("x + x ^ 2"), "line 2"),
         (lp("x").replace("x + y", "x + [ y ^ 2 ]"), "line 4 holds quadratic constraints"),
+        (lp("x + [ x ^ 2 ]"), "line 2: quadratic terms must end in \\] / 2.*double"),
+        (mps("QUADOBJ\n" + WHOLE), "line 1.: QUADOBJ has two values.*QMATRIX"),
+        (mps("QMATRIX\n x x 4\n x x 2\n"), "line 12: QMATRIX has two values"),
     ],
-    ids=range(16),
+    ids=range(19),
 )
 def test_refusals_name_the_cause(tmp_path, text, cause):
     with pytest.raises(ValueError, match=cause):

@@ -12,8 +12,8 @@ import pytest
 
 import jaxipm
 from jaxipm import Status
-from jaxipm._api.methods import solve_by_steps
 from jaxipm._ipm import tuning
+from jaxipm._ipm.solve import solve_by_steps
 from jaxipm._problem import tuning as shared_tuning
 from jaxipm._problem.problem import Penalties
 from jaxipm._problem.settings import Inputs, Settings

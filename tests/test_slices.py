@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxipm
-from jaxipm._batch.slice_program import SliceProgram
+from jaxipm._batch import slices
 from jaxipm._batch.threads import on_threads, thread_count
 
 # Choose among five items, whose weights must add up to the total.
@@ -26,8 +26,8 @@ def solve(c):
 def compiled(monkeypatch):
     """The programs for slices that are compiled during a test."""
     jax.clear_caches()
-    found, compile = [], SliceProgram._compile
-    monkeypatch.setattr(SliceProgram, "_compile", lambda *v: found.append(v[0]) or compile(*v))
+    found, compile = [], slices._compiled
+    monkeypatch.setattr(slices, "_compiled", lambda *v: found.append(compile(*v)) or found[-1])
     return found
 
 
@@ -46,7 +46,7 @@ def test_all_sizes_and_callers_share_one_program_whatever_the_threads(compiled, 
 
     slope = jax.grad(loss)((COSTS[:24] + COSTS[24:48]) / 2)
     np.testing.assert_allclose(slope, 2 * (whole.x[:24] - whole.x[24:48]), atol=1e-6)
-    assert len(compiled) == 1 and compiled[0].compiled is not None
+    assert len(compiled) == 1 and compiled[0] is not None
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("jaxipm")]
 
 
@@ -68,7 +68,7 @@ def test_a_gradient_by_shared_and_batched_data(compiled, monkeypatch):
             np.testing.assert_allclose(a, b, atol=1e-8)
     monkeypatch.setenv("JAXIPM_NUM_THREADS", "7")
     np.testing.assert_array_equal(gradient(WEIGHTS, costs[:301])[0], found[0])
-    assert [program.compiled is not None for program in compiled] == [True, True]
+    assert [program is not None for program in compiled] == [True, True]
 
 
 @pytest.mark.slow

@@ -85,7 +85,7 @@ def test_history_and_live_table(capfd):
     assert int(history.inner_steps.sum()) == int(solution.stats.inner_steps) > 0
     assert (history.mu[:steps] > 0).all() and not history.mu[steps:].any()
     assert history.objective[steps - 1] == pytest.approx(float(solution.objective))
-    lines = capfd.readouterr().out.splitlines()[1:]
+    lines = capfd.readouterr().out.splitlines()[2:]
     assert [int(line.split()[0]) for line in lines] == list(range(1, steps + 1))
     np.testing.assert_allclose([float(line.split()[2]) for line in lines], history.mu[:steps], 1e-2)
 

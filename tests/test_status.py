@@ -111,9 +111,10 @@ def test_a_huge_variable_does_not_excuse_a_small_row(size):
 
 def test_an_unreachable_tolerance_is_admitted():
     with pytest.warns(UserWarning, match="beyond float32"):
-        solution = jaxipm.solve(LP(*(v.astype("float32") for v in planted(0, 8, 20))), tol=1e-10)
+        lp = LP(*(v.astype("float32") for v in planted(0, 8, 20)))
+        solution = jaxipm.solve(lp, tol=1e-10, precision="float32")
     assert solution.status == Status.NUMERICAL_TROUBLE
-    assert solution.objective == pytest.approx(reference(LP(*planted(0, 8, 20))), 1e-4)
+    assert lp.c @ solution.x == pytest.approx(reference(LP(*planted(0, 8, 20))), 1e-4)
 
 
 @pytest.mark.slow

@@ -12,25 +12,28 @@ The simplex method ends at such a vertex, since its proof is one row of a tablea
 too large for it takes a second interior point solve, over the multipliers.
 """
 
+import functools
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxipm._api.choice import DEFAULT_SIZE_LIMIT
+from jaxipm._api.derivatives.tangents import constant
 from jaxipm._api.options import Options
 from jaxipm._api.solve import solve_with
 from jaxipm._base.checks import is_traced
-from jaxipm._base.host import allow_transfers, numpy_for, to_device
+from jaxipm._base.host import allow_transfers, computed, numpy_for, to_device
 from jaxipm._base.numerics import by_precision
+from jaxipm._base.precision import cast, precision_of
 from jaxipm._base.records import record
+from jaxipm._batch.batching import Bound
 from jaxipm._batch.cache import bounded_jit
+from jaxipm._batch.opaque import opaque
 from jaxipm._batch.reductions import largest
 from jaxipm._checks.certificates import check_certificates, needed_bounds
-from jaxipm._ipm.predictor_corrector import PredictorCorrector
 from jaxipm._matrix.base import Operator
 from jaxipm._matrix.convert import Matrix, as_operator, concatenate, scale_rows
 from jaxipm._matrix.patterns import without_pattern
@@ -40,6 +43,7 @@ from jaxipm._problem.lp import INFINITY, LP, rebuilt, with_equalities
 from jaxipm._problem.problem import Problem
 from jaxipm._problem.qp import QP, split
 from jaxipm._problem.scaling import equilibrate
+from jaxipm._problem.settings import tolerance
 from jaxipm._problem.sharpening import sharpened
 from jaxipm._problem.solution import Solution, Status
 
@@ -90,22 +94,25 @@ def conflict(
     """
     lp = split(lp)[1]
     options = Options.of(tol=tol, max_steps=max_steps, size_limit=size_limit)
+    steps_by_default = options.method._default_steps(*lp.shape)
+    steps = steps_by_default if options.max_steps is None else options.max_steps
     with allow_transfers():
-        lp = jax.tree.map(lambda v: jax.lax.stop_gradient(v) if is_traced(v) else v, lp)
-        lp = rebuilt(lp, c=to_device(np.zeros(lp.shape[1]), lp.c.dtype))
-        plain, tol = rebuilt(lp, A=without_pattern(lp.A)), options.inputs(lp).tol
+        lp = rebuilt(constant(lp), c=to_device(np.zeros(lp.shape[1]), lp.c.dtype))
+        first_options, vertex = options, None
         if math.prod(lp.shape) <= SUITS_SIMPLEX:
-            per_step = Simplex()._default_steps(*lp.shape) / PredictorCorrector._max_steps
-            steps = numpy_for(options.max_steps).minimum(per_step * options.max_steps, 2**30)
-            options = options._replace(method=Simplex(), max_steps=steps.astype(np.int32))
-            return _as_masks(plain, solve_with(lp, options), None, tol)
-        first = solve_with(lp, options)
+            per_step = Simplex()._default_steps(*lp.shape) / steps_by_default
+            pivots = numpy_for(steps).minimum(per_step * steps, 2**30).astype(np.int32)
+            first_options = options._replace(method=Simplex(), max_steps=pivots)
+        first = solve_with(lp, first_options)
         needed = (first.status == int(Status.INFEASIBLE)) & ~first.certificate.crossed
-        vertex = None
-        if _sides(lp) and (is_traced(needed) or needed):
-            steps = jnp.where(needed, jnp.asarray(options.max_steps, jnp.int32), 0)
+        if first.basis is None and _sides(lp) and (is_traced(needed) or needed):
+            steps = jnp.where(needed, jnp.asarray(steps, jnp.int32), 0)
             vertex = solve_with(_certificates(lp), options._replace(vertex=True, max_steps=steps))
-        return _as_masks(plain, first, vertex, tol)
+        as_masks, plain = (
+            Bound(_as_masks, (precision_of(lp),)),
+            rebuilt(lp, A=without_pattern(lp.A)),
+        )
+        return opaque(as_masks, np.float64, plain, first, vertex, options.tolerance(lp.c.dtype))
 
 
 def _sides(lp: LP) -> list[tuple[bool, int, Array]]:
@@ -140,37 +147,40 @@ def _certificates(lp: LP) -> LP:
 
 def _transposed(A: Matrix) -> Matrix:
     """A concrete array stays concrete, and so its zeros stay known."""
-    return A.T if isinstance(A, Operator) else to_device(numpy_for(A).asarray(A).T)
+    return A.T if isinstance(A, Operator) else computed(lambda _, array: array.T, A)
 
 
 def _negated(A: Matrix) -> Matrix:
     if isinstance(A, Operator):
         return scale_rows(A, jnp.full(A.shape[0], -1, A.dtype))
-    return to_device(-numpy_for(A).asarray(A))
+    return computed(lambda _, array: -array, A)
 
 
 _equilibrate = bounded_jit(equilibrate)
 
 
-@bounded_jit
-def _as_masks(lp: LP, first: Solution, vertex: Solution | None, tol: Array) -> Conflict:
+def _as_masks(
+    data_type: Any, dtype: Any, lp: LP, first: Solution, vertex: Solution | None, tol: Any
+) -> Conflict:
     """The support of the vertex if it is a proof, and otherwise that of the `first` certificate."""
-    problem = Problem.of(lp)
+    lp, first, vertex = cast((lp, first, vertex), dtype)
+    problem, tol = Problem.of(lp, data_type=data_type), tolerance(tol, dtype, data_type)
+    checked_support = functools.partial(_checked_support, lp, data_type)
     m, y = lp.shape[0], first.certificate.y
     masks, success = jnp.concatenate([y != 0, needed_bounds(problem, y)]), first.success
     if first.basis is not None:
         sizes = jnp.abs(y) * problem.rows.unit
         y = jnp.where(sizes > by_precision(y.dtype, *_NOISE) * largest(sizes), y, 0)
-        proved, support = _checked_support(lp, y, jnp.ones(lp.shape[1], bool), tol)
+        proved, support = checked_support(y, jnp.ones(lp.shape[1], bool), tol)
         masks = jnp.where(proved, support, masks)
         success |= first.status == int(Status.INFEASIBLE)
     if vertex is not None:
         y, bounded = _multipliers(lp, vertex.x)
         # A proof that needs more bounds than the vertex has may have rows to spare. It is still a
         # smaller conflict than the first.
-        proved, support = _checked_support(lp, y, jnp.ones_like(bounded), tol)
+        proved, support = checked_support(y, jnp.ones_like(bounded), tol)
         masks = jnp.where(vertex.success & proved, support, masks)
-        proved, support = _checked_support(lp, y, bounded, tol)
+        proved, support = checked_support(y, bounded, tol)
         masks = jnp.where(vertex.success & proved, support, masks)
         success |= vertex.success & proved
     # Limits that cross are a conflict by themselves.
@@ -189,11 +199,13 @@ def _multipliers(lp: LP, u: Array) -> tuple[Array, Array]:
     return y, bounded
 
 
-def _checked_support(lp: LP, y: Array, bounded: Array, tol: Array) -> tuple[Array, Array]:
+def _checked_support(
+    lp: LP, data_type: Any, y: Array, bounded: Array, tol: Array
+) -> tuple[Array, Array]:
     """Whether y proves infeasibility with only the marked bounds, and the mask of what it uses."""
     lower = None if lp.lower is None else jnp.where(bounded, lp.lower, -jnp.inf)
     upper = None if lp.upper is None else jnp.where(bounded, lp.upper, jnp.inf)
-    problem = Problem.of(rebuilt(lp, lower=lower, upper=upper))
+    problem = Problem.of(rebuilt(lp, lower=lower, upper=upper), data_type=data_type)
     # A vertex meets its equations to the tolerance, and a proof has to meet them more closely.
     y = sharpened(problem, lp.c, y)[1]
     proved = check_certificates(problem, lp.c, y, tol).is_farkas

@@ -67,9 +67,14 @@ def device_map(
     def compiled(*args: Any) -> Any:
         return _split(function, axes_of(args), args)
 
-    def member(*args: Any) -> Any:
-        """Unlike `function`, this can always be hashed."""
-        return function(*args)
+    def clear_cache() -> None:
+        nonlocal member
+        # A new function shares no trace with the one before.
+        member = jax.jit(lambda *args: function(*args))
+        compiled.clear_cache()
+
+    member: Any = None
+    clear_cache()
 
     @functools.wraps(function)
     def mapped(*args: Any) -> Any:
@@ -90,8 +95,9 @@ def device_map(
         return compiled(*_moved(axes, args))
 
     # The result also serves where a jitted function is expected, as in `jax.export`.
-    for name in ("lower", "trace", "eval_shape", "clear_cache", "_cache_size"):
-        setattr(mapped, name, getattr(compiled, name, None))
+    for name in ("lower", "trace", "eval_shape"):
+        setattr(mapped, name, getattr(compiled, name))
+    mapped.clear_cache = clear_cache  # type: ignore[attr-defined]
     return mapped
 
 

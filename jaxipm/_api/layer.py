@@ -1,7 +1,7 @@
 """An LP or a QP as a layer of a model."""
 
 import warnings
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ from jaxipm._batch.control import when_known
 from jaxipm._problem.lp import LP
 from jaxipm._problem.qp import QP
 from jaxipm._problem.solution import Status
+
+T = TypeVar("T")
 
 
 def layer(
@@ -31,7 +33,8 @@ def layer(
     nearby point of the central path at `smoothing`, or the solution with a `ridge`. Both have a
     useful gradient, and one of the two options must be given. A QP needs neither.
 
-    A failed solve has a zero gradient, and outside `jit` it warns unless its status is returned.
+    A failed solve has a zero gradient. It gives NaN, and outside `jit` a warning with the cause,
+    unless its status is returned.
 
     Args:
         lp: the problem, whose data come from the model.
@@ -39,7 +42,7 @@ def layer(
             It may be left out if `ridge` is given.
         tight: return the problem's own solution, but with the smoothed point's derivative. With
             `vertex=True` that solution is a vertex.
-        return_status: return `(x, status)`.
+        return_status: return `(x, status)`. Then `x` is finite even after a failure.
         return_start: also return, last, the `warm_start` for the next solve of a control loop. It
             is `(x, y)` with no derivative, and NaN after a failure, which asks for a cold start.
         **options: any other option of `solve`.
@@ -61,13 +64,21 @@ def layer(
     require_flag("return_status", return_status)
     require_flag("return_start", return_start)
     solution = solve_with(lp, Options.of(smoothing=smoothing, **options), bool(tight))
-    if not return_status:
-        warn_of_failure(
-            solution.status, "x has no gradient. Pass return_status=True to handle that."
-        )
+    x = solution.x if return_status else nan_unless_optimal(solution.status, solution.x)
     extras: list[Any] = [solution.status] if return_status else []
     extras += [next_start(solution.x, solution.y, solution.status)] if return_start else []
-    return (solution.x, *extras) if extras else solution.x
+    return (x, *extras) if extras else x
+
+
+def nan_unless_optimal(status: Array, results: T) -> T:
+    """The `results` of a layer that does not return its status."""
+    warn_of_failure(status, "the result is NaN. Pass return_status=True to handle that.")
+    return _or_nan(status, results)
+
+
+@jax.jit
+def _or_nan(status: Array, results: T) -> T:
+    return jax.tree.map(lambda v: jnp.where(status == int(Status.OPTIMAL), v, jnp.nan), results)
 
 
 def next_start(x: Array, y: Array, status: Array) -> tuple[Array, Array]:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxipm._api.linprog_result import LinprogResult, result_of
-from jaxipm._api.options import interior_point_options
+from jaxipm._api.methods import refused_by
 from jaxipm._api.solve import solve
 from jaxipm._base.checks import as_numbers, is_traced, require_choice, seen_anywhere
-from jaxipm._base.host import allow_transfers, numpy_for, on_host
+from jaxipm._base.host import allow_transfers, as_given, numpy_for, on_host, to_device
 from jaxipm._matrix.convert import Matrix, concatenate, float_type
 from jaxipm._pivoting.simplex.method import SUITS_SIMPLEX, Simplex
 from jaxipm._problem.lp import INFINITY, LP, as_constraints, as_cost, as_limit, with_equalities
@@ -90,9 +90,9 @@ def as_lp(
     elif not b_eq.size:
         lp = LP(c, A_ub, None, b_ub, lower, upper)
     else:
-        row_lower = numpy_for(b_eq).concatenate([np.full(b_ub.shape, -np.inf, dtype), b_eq])
-        row_upper = numpy_for(b_ub, b_eq).concatenate([b_ub, b_eq])
-        lp = LP(c, concatenate([A_ub, A_eq], 0), row_lower, row_upper, lower, upper)
+        none = to_device(np.full(b_ub.shape, -np.inf), dtype)
+        rows = (concatenate(pair, 0) for pair in ([A_ub, A_eq], [none, b_eq], [b_ub, b_eq]))
+        lp = LP(c, *rows, lower, upper)  # type: ignore[call-arg]
     return lp, b_ub.shape[0]
 
 
@@ -102,7 +102,7 @@ def _by_scipy_name(name: str, lp: LP, options: dict[str, Any]) -> tuple[Any, dic
     require_choice("method", name, _SCIPY_METHODS)
     method = _SCIPY_METHODS[name]
     if name == "highs" and (
-        math.prod(lp.shape) > SUITS_SIMPLEX or interior_point_options(without_presolve)
+        math.prod(lp.shape) > SUITS_SIMPLEX or refused_by(method, without_presolve)
     ):
         method = None
     return method, options if method is None else without_presolve
@@ -200,7 +200,7 @@ def _as_bounds(given: tuple, n: int, dtype: Any) -> tuple[Any, Any]:
                 raise ValueError(f"bounds must be one (lower, upper) pair, or {n} pairs.")
             # A traced NaN more likely comes from a fault, and makes the solve INVALID_INPUT.
             side = (
-                np.where(np.isnan(np.asarray(side)), absent, side)
+                np.where(np.isnan(np.asarray(side)), absent, as_given(side))
                 if on_host(side)
                 else side.astype(dtype)
             )
@@ -211,8 +211,9 @@ def _as_bounds(given: tuple, n: int, dtype: Any) -> tuple[Any, Any]:
         False if upper is None else upper <= -INFINITY
     )
     if (lower is not None and upper is not None) or seen_anywhere(lambda v: v, empty):
-        lower = xp.where(empty, 1.0, -np.inf if lower is None else xp.asarray(lower, dtype))
-        upper = xp.where(empty, 0.0, np.inf if upper is None else xp.asarray(upper, dtype))
+        kind = None if xp is np else dtype
+        lower = xp.where(empty, 1.0, -np.inf if lower is None else xp.asarray(lower, kind))
+        upper = xp.where(empty, 0.0, np.inf if upper is None else xp.asarray(upper, kind))
     return as_limit("bounds", lower, n, -np.inf, dtype), as_limit("bounds", upper, n, np.inf, dtype)
 
 

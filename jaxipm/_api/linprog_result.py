@@ -10,13 +10,15 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from jaxipm._api import eager
+from jaxipm._api.plan import padded_shape
+from jaxipm._base.host import beside, is_eager
 from jaxipm._base.numerics import finite_or_zero
 from jaxipm._base.records import record
 from jaxipm._batch.cache import bounded_jit
 from jaxipm._batch.meshes import with_automatic_sharding
 from jaxipm._matrix.convert import as_operator
 from jaxipm._matrix.patterns import without_pattern
+from jaxipm._matrix.quadratic import as_array
 from jaxipm._problem.lp import INFINITY, LP, rebuilt
 from jaxipm._problem.solution import Solution, Status
 
@@ -27,7 +29,8 @@ _MESSAGES = {
     Status.UNBOUNDED: "The problem is unbounded.",
     Status.NUMERICAL_TROUBLE: "The solver could neither reach the tolerance nor prove why not.",
     Status.INVALID_INPUT: (
-        "The data hold a NaN, a misplaced infinity, or indices that contradict their pattern."
+        "The data hold a NaN, a misplaced infinity, or indices that contradict their pattern. Or Q "
+        "is not convex, or holds only one triangle: pass the whole symmetric matrix."
     ),
 }
 
@@ -134,13 +137,13 @@ class LinprogResult(_ByName):
 
 def result_of(lp: LP, solution: Solution, inequalities: int, smoothing: Any) -> LinprogResult:
     """SciPy's result for `solution`. The first `inequalities` rows of `lp` are `A_ub`."""
-    if not (eager.is_eager(lp, solution, smoothing) and eager.padded_shape(lp)):
+    if not (is_eager(lp, solution, smoothing) and padded_shape(lp)):
         return _compiled(inequalities, rebuilt(lp, A=without_pattern(lp.A)), solution, smoothing)
     # A small problem uses NumPy, since compiling for its shape would take longer than its solve.
     known, found = jax.tree.map(np.asarray, (lp, solution))
-    rooms = _rooms(np, known, found.x, eager.entries(lp.A) @ found.x)
+    rooms = _rooms(np, known, found.x, np.asarray(as_array(lp.A)) @ found.x)
     groups = _groups(np, found, rooms, inequalities, jax.device_get(smoothing))
-    return LinprogResult(*eager.beside(solution.x, groups), solution)  # type: ignore[call-arg]
+    return LinprogResult(*beside(solution.x, groups), solution)  # type: ignore[call-arg]
 
 
 @functools.partial(bounded_jit, static=1)

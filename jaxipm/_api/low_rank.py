@@ -1,18 +1,22 @@
 """The paper's extension to an equality system of low rank (section 5)."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._api.options import Options, as_key
-from jaxipm._api.solve import solve
+from jaxipm._api.derivatives.tangents import constant
+from jaxipm._api.options import Options
+from jaxipm._api.plan import settings_for
+from jaxipm._api.program import returned
+from jaxipm._api.solve import solve_with
 from jaxipm._base.checks import is_traced, require_count, seen_anywhere
 from jaxipm._base.numerics import by_precision, divide, finite_or_zero, matmul
-from jaxipm._batch.cache import bounded_jit
+from jaxipm._base.precision import cast
+from jaxipm._batch.batching import Bound
+from jaxipm._batch.opaque import opaque
 from jaxipm._batch.reductions import largest
 from jaxipm._checks.certificates import check_certificates
 from jaxipm._checks.optimality import check_point
@@ -21,7 +25,7 @@ from jaxipm._linear.randomized_svd import randomized_svd
 from jaxipm._matrix.convert import as_operator
 from jaxipm._problem.lp import LP, require_lp, with_equalities
 from jaxipm._problem.problem import Penalties, Problem
-from jaxipm._problem.settings import default_tolerance
+from jaxipm._problem.settings import Inputs, Settings, tolerance
 from jaxipm._problem.solution import Solution, Status
 
 
@@ -68,27 +72,46 @@ def solve_low_rank(lp: LP, rank: int, key: Array, **options: Any) -> Solution:
         raise ValueError(
             "solve_low_rank takes no warm_start or start: its rows change with the key."
         )
-    as_key(key)
-    svd_key, solve_key = jax.random.split(key)
-    reduced, lift, outside, valid = _reduce(rank, lp, svd_key)
-    tol = options.get("tol")
-    tol = default_tolerance(b.dtype) if tol is None else tol
-    # The map back can magnify errors, so the reduced problem is solved more tightly.
-    tighter = by_precision(b.dtype, 0.2, 0.01) * tol
-    options["tol"] = tighter
-    solution = solve(reduced, key=solve_key, **options)
-    penalties = Options.of(
-        smoothing=options.get("smoothing"), ridge=options.get("ridge")
-    ).penalties(lp)
-    return _expand(lp, penalties, solution, lift, outside, valid, tol)
+    own = Options.of(key=key, **options)
+    settings, inputs = settings_for(None, lp, own), own.inputs(lp, own.method)
+    fixed = own._replace(key=None, tol=None, smoothing=None, ridge=None)
+    fixed = fixed._replace(max_steps=None) if is_traced(own.max_steps) else fixed
+    solve = Bound(_solve, (settings, fixed, rank))
+    return opaque(solve, settings.arithmetic, lp, own.penalties(lp), inputs)
 
 
-@functools.partial(bounded_jit, static=1)
-def _reduce(rank: int, lp: LP, key: Array) -> tuple[LP, Array, Array, Array]:
+def _solve(
+    settings: Settings,
+    options: Options,
+    rank: int,
+    dtype: Any,
+    lp: LP,
+    penalties: Penalties,
+    inputs: Inputs,
+) -> Solution:
+    lp, (smoothing, ridge, _) = cast((lp, penalties), dtype)
+    svd_key, solve_key = jax.random.split(inputs.key)  # type: ignore[arg-type]
+    reduced, *maps = _reduce(rank, lp, svd_key, settings.data_type)
+    tol = tolerance(inputs.tol, dtype, settings.data_type)
+    options = options._replace(
+        key=solve_key,
+        # The map back can magnify errors, so the reduced problem is solved more tightly.
+        tol=by_precision(dtype, 0.2, 0.01) * tol,
+        max_steps=options.max_steps if options.history else inputs.max_steps,
+        smoothing=smoothing,
+        ridge=ridge,
+        precision=dtype.name,
+    )
+    problem = Problem.of(constant(lp), ridge=constant(ridge), data_type=settings.data_type)
+    solution = _expand(problem, constant(smoothing), solve_with(reduced, options), *maps, tol)
+    return returned(settings, solution, problem.sense, tol)
+
+
+def _reduce(rank: int, lp: LP, key: Array, data_type: Any) -> tuple[LP, Array, Array, Array]:
     """The reduced LP, the (m, rank) map of its duals, b's part outside the range, and validity."""
     b: Any = lp.row_lower
     U, s, Vt, next_value = randomized_svd(jax.lax.stop_gradient(as_operator(lp.A)), rank, key)
-    negligible = by_precision(s.dtype, 1e-5, 1e-11) * s[0]
+    negligible = by_precision(min(data_type, s.dtype), 1e-5, 1e-11) * s[0]
     valid = (
         (s[-1] > negligible)
         & (next_value <= negligible)
@@ -106,20 +129,17 @@ def _reduce(rank: int, lp: LP, key: Array) -> tuple[LP, Array, Array, Array]:
     )
 
 
-@bounded_jit
 def _expand(
-    lp: LP,
-    penalties: Penalties,
+    problem: Problem,
+    smoothing: Any,
     reduced: Solution,
     lift: Array,
     outside: Array,
     valid: Array,
     tol: Any,
 ) -> Solution:
-    """The solution of `lp` from that of the reduced problem, checked on `lp` itself."""
-    lp, (smoothing, ridge, _) = jax.lax.stop_gradient((lp, penalties))
-    problem, y = Problem.of(lp, ridge=ridge), matmul(lift, reduced.y)
-    tol = jnp.asarray(tol, y.dtype)
+    """The solution of `problem` from that of the reduced one, checked on `problem` itself."""
+    y = matmul(lift, reduced.y)
 
     x, signed_y, ray = jax.lax.stop_gradient(
         (reduced.x, problem.sense * y, reduced.certificate.ray)
@@ -147,7 +167,7 @@ def _expand(
         ray=jnp.where(status == int(Status.UNBOUNDED), reduced.certificate.ray, 0),
     )
     stats = dataclasses.replace(reduced.stats, primal_residual=point.errors.primal)
-    # A basis of the reduced problem is not one of `lp`.
+    # A basis of the reduced problem is not one of the whole.
     full = dataclasses.replace(
         reduced, y=y, status=status, stats=stats, certificate=certificate, basis=None
     )

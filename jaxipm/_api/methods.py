@@ -1,56 +1,48 @@
-"""Running the method that the settings name, on one LP or on a batch."""
+"""The methods, and all that the rest of a solve needs to know of each."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-
-from jaxipm._batch.batching import Bound, chunked
-from jaxipm._ipm import stages
-from jaxipm._ipm.run import Run, begin
-from jaxipm._ipm.schedule import scheduled
-from jaxipm._ipm.wide.working_set import try_working_set
-from jaxipm._matrix.convert import as_operator
+from jaxipm._ipm.method import Method
+from jaxipm._ipm.solve import solve_by_steps
 from jaxipm._pivoting.simplex.method import Simplex
 from jaxipm._pivoting.simplex.schedule import solve_by_simplex
-from jaxipm._problem.lp import LP
-from jaxipm._problem.problem import Penalties, Problem
-from jaxipm._problem.scaling import Scaling, equilibrate
-from jaxipm._problem.settings import Inputs, Settings
 
 
-def solve_by_method(settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs) -> Any:
-    """The `Solution`. If it is differentiated, its `Anchor` and the `Scaling` come with it."""
-    if isinstance(settings.method, Simplex):
-        return solve_by_simplex(settings, lp, inputs)
-    # Printing is an effect, which the batching rule cannot carry.
-    if settings.verbose:
-        return solve_by_steps(settings, lp, penalties, inputs)
-    solve, like = Bound(solve_by_steps, (settings,)), Bound(_like_solve, (settings,))
-    # Each member has a working set of its own, so there is nothing that a chunk could share.
-    if settings.working_set:
-        return chunked(solve, like=like)(lp, penalties, inputs)
-    return scheduled(solve, like, settings.linear_solver, lp, penalties)(lp, penalties, inputs)
+class Family(NamedTuple):
+    """A row of the table below."""
+
+    # From (settings, lp, penalties, inputs) to the `Solution`, under any number of vmaps. If
+    # `settings.differentiated`, its `Anchor` and the `Scaling` come with it.
+    solve: Callable[..., Any]
+    # Whether it works on a dense tableau, starts from a `Basis` and returns one.
+    pivots: bool
+    # The options that it does not take. "Q" stands for a quadratic cost.
+    refuses: tuple[str, ...] = ()
 
 
-def solve_by_steps(settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs) -> Any:
-    """`solve_by_method` for one LP and an interior point method."""
-    scaling = equilibrate(as_operator(lp.A), penalties.Q)
-    problem = Problem.of(lp, scaling, *penalties)
-    solution, anchor = stages.solve(settings, problem, inputs, first_run(settings, problem, inputs))
-    return (solution, anchor, scaling) if settings.differentiated else solution
+_FAMILIES = {
+    Method: Family(solve_by_steps, pivots=False),
+    Simplex: Family(
+        solve_by_simplex,
+        pivots=True,
+        refuses=("Q", "smoothing", "ridge", "linear_solver", "start", "presolve"),
+    ),
+}
 
 
-def first_run(settings: Settings, problem: Problem, inputs: Inputs) -> Run:
-    """The run before its first phase, with the answer of a working set if one is tried."""
-    first = begin(settings, problem, inputs)
-    if settings.working_set is None:
-        return first
-    return try_working_set(settings, problem, inputs, first)
+def family_of(method: Any) -> Family:
+    """The row for this method."""
+    for kind, family in _FAMILIES.items():
+        if isinstance(method, kind):
+            return family
+    raise ValueError(
+        "method must be jaxipm.Simplex(), or a jaxipm.Method such as jaxipm.LongStep(), not "
+        f"{method!r}. Only linprog takes SciPy's method names."
+    )
 
 
-def _like_solve(settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs) -> Any:
-    """A result with the shapes of `solve_by_steps`'s."""
-    scaling = Scaling(*(jnp.ones(size, lp.c.dtype) for size in lp.shape))
-    problem = Problem.of(lp, scaling, *penalties)
-    solution, anchor = stages.results(problem, begin(settings, problem, inputs))
-    return (solution, anchor, scaling) if settings.differentiated else solution
+def refused_by(method: Any, options: dict[str, Any]) -> list[str]:
+    """The names of those `options` that are set, but that `method` does not take."""
+    given = {name for name, value in options.items() if value is not None and value is not False}
+    return [name for name in family_of(method).refuses if name in given]

@@ -1,4 +1,4 @@
-"""The options of a solve: checked, and split into those that shape the program and the rest."""
+"""The options of a solve, checked and converted."""
 
 import warnings
 from typing import Any, NamedTuple
@@ -9,17 +9,17 @@ import numpy as np
 from jax import Array
 
 from jaxipm._api.choice import DEFAULT_SIZE_LIMIT
-from jaxipm._base.checks import as_numbers, is_traced, require_count, seen_anywhere
-from jaxipm._base.host import numpy_for, to_device
+from jaxipm._api.methods import family_of, refused_by
+from jaxipm._base.checks import as_numbers, is_traced, require_choice, require_count, seen_anywhere
+from jaxipm._base.host import computed, to_device
 from jaxipm._base.numerics import epsilon
-from jaxipm._ipm.method import Method, as_start
+from jaxipm._ipm.method import as_start
 from jaxipm._ipm.predictor_corrector import PredictorCorrector
 from jaxipm._linear.sketched import Sketched
 from jaxipm._linear.system import LinearSolver
-from jaxipm._pivoting.simplex.method import Simplex
 from jaxipm._problem.lp import LP
 from jaxipm._problem.problem import Penalties
-from jaxipm._problem.settings import Inputs, Settings, default_tolerance
+from jaxipm._problem.settings import Inputs
 from jaxipm._problem.solution import Basis, Solution
 
 
@@ -40,6 +40,7 @@ class Options(NamedTuple):
     ridge: Any = None
     vertex: Any = False
     presolve: Any = False
+    precision: Any = "float64"
 
     @classmethod
     def of(cls, **given: Any) -> "Options":
@@ -54,46 +55,22 @@ class Options(NamedTuple):
         require_count("size_limit", self.size_limit)
         for name in ("history", "verbose", "vertex", "presolve"):
             require_flag(name, getattr(self, name))
+        require_choice("precision", self.precision, ("float64", "float32"))
         if self.start is not None and self.warm_start is not None:
             raise ValueError("Pass start or warm_start, not both.")
-        key, method = as_key(self.key), _as_method(self.method)
+        key, steps = as_key(self.key), self.max_steps
+        method = PredictorCorrector() if self.method is None else self.method
+        for name in refused_by(method, self._asdict())[:1]:
+            raise ValueError(
+                f"method={method!r} does not go with {name}, which belongs to the interior point "
+                f"method. Leave {name} out, or use the default, PredictorCorrector()."
+            )
+        _require_hashable("method", method)
         _require_linear_solver(self.linear_solver, key)
-        steps = self.max_steps
-        if isinstance(method, Simplex):
-            for name in interior_point_options(self._asdict())[:1]:
-                raise ValueError(
-                    f"method=Simplex() does not go with {name}, which belongs to the interior "
-                    f"point method. Leave {name} out, or use the default, PredictorCorrector()."
-                )
-        elif steps is None:
-            steps = method._max_steps
         if steps is not None and (self.history or not is_traced(steps)):
             steps = steps.item() if isinstance(steps, jax.Array) and not is_traced(steps) else steps
             require_count("max_steps", steps, least=0)
         return self._replace(key=key, method=method, max_steps=steps)
-
-    def for_shape(self, shape: tuple[int, int]) -> "Options":
-        """These options, with the defaults that depend on the size of the LP."""
-        if self.max_steps is not None:
-            return self
-        return self._replace(max_steps=self.method._default_steps(*shape))
-
-    def settings(self, linear_solver: LinearSolver, tight: bool, is_qp: bool = False) -> Settings:
-        """The options that shape the compiled program."""
-        if self.vertex and not tight and not (self.smoothing is None and self.ridge is None):
-            raise ValueError(
-                "vertex=True does not go with smoothing or ridge, whose solution is not a vertex. "
-                "For a vertex with their derivative, use layer(..., tight=True, vertex=True)."
-            )
-        length = int(self.max_steps) if self.history else None
-        smoothed = self.smoothing is not None and seen_anywhere(
-            lambda v: v > 0, as_numbers("smoothing", self.smoothing)
-        )
-        polish = bool(self.vertex) or ((is_qp or self.ridge is not None) and not smoothed)
-        flags = bool(self.verbose), bool(self.vertex), tight, smoothed, polish
-        # The solution of a QP is promised within `tol`, and that of a ridge on its active set.
-        insists = not is_qp or self.ridge is not None
-        return Settings(self.method, linear_solver, length, *flags, insists)
 
     def penalties(self, lp: LP) -> Penalties:
         """The options that may be differentiated."""
@@ -103,24 +80,30 @@ class Options(NamedTuple):
             None if ridge is None else _as_ridge(ridge, lp),
         )
 
-    def inputs(self, lp: LP) -> Inputs:
-        """The other options that may be traced."""
-        steps, by_simplex = self.for_shape(lp.shape).max_steps, isinstance(self.method, Simplex)
+    def inputs(self, lp: LP, method: Any) -> Inputs:
+        """The other options that may be traced, as this `method` takes them."""
+        steps = method._default_steps(*lp.shape) if self.max_steps is None else self.max_steps
+        pivots = family_of(method).pivots
         return Inputs(
-            None if by_simplex else self.key,
-            _as_tolerance(self.tol, lp.c.dtype),
+            self.key,
+            self.tolerance(lp.c.dtype),
             steps.astype(jnp.int32) if is_traced(steps) else np.int32(min(steps, 2**30)),
-            None if by_simplex else _as_warm_start(self.warm_start, lp),
+            None if pivots else _as_warm_start(self.warm_start, lp),
             as_start(lp, self.start),
-            basis=_as_basis(self.warm_start, lp) if by_simplex else None,
+            basis=_as_basis(self.warm_start, lp) if pivots else None,
         )
 
-
-def interior_point_options(given: dict[str, Any]) -> list[str]:
-    """The names of those options in `given` that the simplex method does not take."""
-    values = "smoothing", "ridge", "linear_solver", "start"
-    names = [name for name in values if given.get(name) is not None]
-    return [*names, "presolve"] if given.get("presolve") else names
+    def tolerance(self, dtype: Any) -> Array | None:
+        """`tol` as a number of this type, or None for the default."""
+        if self.tol is None:
+            return None
+        number = as_scalar("tol", self.tol, dtype)
+        if seen_anywhere(lambda v: v == 0, number):
+            raise ValueError(f"tol must be a positive number, not {self.tol!r}.")
+        if seen_anywhere(lambda v: v < 8 * epsilon(self.precision), number):
+            message = f"tol={self.tol} is beyond {self.precision}, so expect NUMERICAL_TROUBLE."
+            warnings.warn(message, stacklevel=6)
+        return number
 
 
 def require_flag(name: str, flag: Any) -> None:
@@ -141,18 +124,6 @@ def as_key(key: Any) -> Array | None:
     if dtype == jnp.uint32 and shape in ((2,), (4,)):
         return jax.random.wrap_key_data(key)
     raise ValueError(f"key must be one PRNG key, such as jax.random.key(0), not {key!r}.")
-
-
-def _as_method(method: Any) -> Method | Simplex:
-    if method is None:
-        return PredictorCorrector()
-    if not isinstance(method, Method | Simplex):
-        raise ValueError(
-            "method must be jaxipm.Simplex(), or a jaxipm.Method such as jaxipm.LongStep(), not "
-            f"{method!r}. Only linprog takes SciPy's method names."
-        )
-    _require_hashable("method", method)
-    return method
 
 
 def _require_linear_solver(linear_solver: Any, key: Array | None) -> None:
@@ -182,7 +153,7 @@ def as_scalar(name: str, value: Any, dtype: Any) -> Any:
         raise ValueError(f"{name} must be a scalar, but has shape {number.shape}.")
     if seen_anywhere(lambda v: ~((v >= 0) & (v < np.inf)), number):
         raise ValueError(f"{name} must be a positive number, not {value!r}.")
-    return number.astype(dtype)
+    return to_device(number, dtype)
 
 
 def _as_ridge(ridge: Any, lp: LP) -> Any:
@@ -194,20 +165,7 @@ def _as_ridge(ridge: Any, lp: LP) -> Any:
         )
     if seen_anywhere(lambda v: ~((v >= 0) & (v < np.inf)), weights):
         raise ValueError(f"ridge must hold finite numbers that are positive or 0, not {ridge!r}.")
-    return numpy_for(weights).broadcast_to(weights.astype(lp.c.dtype), lp.c.shape)
-
-
-def _as_tolerance(tol: Any, dtype: Any) -> Any:
-    number = as_scalar("tol", default_tolerance(dtype) if tol is None else tol, dtype)
-    if seen_anywhere(lambda v: v == 0, number):
-        raise ValueError(f"tol must be a positive number, not {tol!r}.")
-    if seen_anywhere(lambda v: v < 8 * epsilon(dtype), number):
-        warnings.warn(
-            f"tol={tol} is beyond {dtype}, so expect NUMERICAL_TROUBLE. For float64, call "
-            "jax.config.update('jax_enable_x64', True) and pass float64 data.",
-            stacklevel=5,
-        )
-    return number
+    return computed(lambda xp, v: xp.broadcast_to(v, lp.c.shape), to_device(weights, lp.c.dtype))
 
 
 def _as_warm_start(earlier: Any, lp: LP) -> tuple[Array, Array | None] | None:

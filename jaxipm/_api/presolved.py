@@ -10,8 +10,11 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxipm._api import eager
 from jaxipm._api.options import Options
+from jaxipm._api.plan import settings_for
+from jaxipm._api.program import returned
+from jaxipm._base.host import as_given, is_eager
+from jaxipm._base.precision import cast, with_originals
 from jaxipm._batch.cache import bounded_jit
 from jaxipm._checks.certificates import check_certificates
 from jaxipm._checks.optimality import check_point
@@ -26,6 +29,7 @@ from jaxipm._problem.presolve.model import Model
 from jaxipm._problem.presolve.rounds import reduce
 from jaxipm._problem.problem import Problem
 from jaxipm._problem.results import values_at
+from jaxipm._problem.settings import Settings, tolerance
 from jaxipm._problem.solution import Certificate, Solution, Stats, Status
 
 # Restoring and checking an answer has its own cost, so presolve must remove this share of the LP.
@@ -38,17 +42,19 @@ def solve_presolved(lp: LP, options: Options, solve: Callable[[LP, Options], Sol
     options, model = options._replace(presolve=False), _as_model(lp)
     if not reduce(model) or model.size > (1 - _LEAST_GAIN) * sum(lp.shape):
         return solve(lp, options)
-    found = jax.device_get(solve(_as_lp(model, lp), options))
-
+    settings = settings_for(None, lp, options)
+    with jax.enable_x64(True):
+        tol = tolerance(options.tolerance(float), settings.arithmetic, settings.data_type)
+        found = jax.device_get(solve(_as_lp(model, lp), options._replace(tol=tol)))
     sense, proof = -1 if lp.maximize else 1, found.certificate
     # `_as_lp` may have added a variable, which the slices leave out again.
     columns = slice(np.count_nonzero(model.has_column))
     x, y = model.restored(found.x[columns], sense * found.y, 1.0)
     directions = model.restored(proof.ray[columns], proof.y, 0.0)
     ray, farkas = (v / (np.abs(v).max(initial=0) or 1) for v in directions)
-    vectors = (v.astype(lp.c.dtype) for v in (x, y, ray, farkas))
-    plain, tol = rebuilt(lp, A=without_pattern(lp.A)), options.inputs(lp).tol
-    restored = _checked(plain, *vectors, tol, found.status, found.stats, found.history)
+    with jax.enable_x64(True):
+        plain = with_originals(rebuilt(lp, A=without_pattern(lp.A)))
+        restored = _checked(settings, plain, (x, y, ray, farkas, tol), found)
     if restored.status != Status.NUMERICAL_TROUBLE:
         return restored
     again = solve(lp, options._replace(warm_start=restored if found.success else None))
@@ -60,7 +66,7 @@ def _require_concrete(lp: LP, options: Options) -> None:
     for name in ("smoothing", "ridge", "warm_start", "start", "vertex"):
         if (value := getattr(options, name)) is not None and value is not getattr(Options(), name):
             raise ValueError(f"presolve=True does not go with {name}. Leave one of them out.")
-    if not eager.is_eager(lp, options.inputs(lp)):
+    if not is_eager(lp, options):
         raise ValueError(
             "presolve=True needs known data on one device, because the shape of the smaller LP "
             "depends on their values. Call it outside jit, vmap and grad, or leave presolve out."
@@ -75,7 +81,7 @@ def _as_model(lp: LP) -> Model:
     (m, n), A = lp.shape, scipy.sparse.csr_array(to_scipy(lp.A), dtype=float, copy=True)
     A.eliminate_zeros()
     return Model(
-        (-1 if lp.maximize else 1) * np.array(lp.c, float),
+        (-1 if lp.maximize else 1) * np.array(as_given(lp.c), float),
         A,
         *(written_out(lp.row_lower, m, -1), written_out(lp.row_upper, m, 1)),
         *(written_out(lp.lower, n, -1), written_out(lp.upper, n, 1)),
@@ -84,32 +90,23 @@ def _as_model(lp: LP) -> Model:
 
 def _as_lp(model: Model, original: LP) -> LP:
     """What is left of `model`. An LP needs a variable, so if none is left it gets a fixed one."""
-    rows, columns, dtype = model.has_row, model.has_column, original.c.dtype
+    rows, columns = model.has_row, model.has_column
     A, sense = model.A[rows][:, columns], -1 if original.maximize else 1
     extra = int(not columns.any())
     A.resize(A.shape[0], A.shape[1] + extra)
     c, lower, upper = (np.pad(v[columns], (0, extra)) for v in (model.c, model.lower, model.upper))
     limits = model.row_lower[rows], model.row_upper[rows], lower, upper
-    given: list[Any] = [None if np.isinf(v).all() else v.astype(dtype) for v in limits]
-    given += [float(original.offset) + sense * model.offset, original.maximize]
-    lp = LP((sense * c).astype(dtype), A.astype(dtype), *given)
+    given: list[Any] = [None if np.isinf(v).all() else v for v in limits]
+    given += [float(as_given(original.offset)) + sense * model.offset, original.maximize]
+    lp = LP(sense * c, A, *given)
     return with_equalities(lp) if rows.any() and np.array_equal(*limits[:2]) else lp
 
 
 @bounded_jit
-def _checked(
-    lp: LP,
-    x: Array,
-    y: Array,
-    ray: Array,
-    farkas: Array,
-    tol: Array,
-    claim: Array,
-    stats: Stats,
-    history: Any,
-) -> Solution:
-    """The restored answer, with NUMERICAL_TROUBLE unless the termination check upholds `claim`."""
-    problem = Problem.of(lp)
+def _checked(settings: Settings, lp: LP, vectors: tuple, found: Solution) -> Solution:
+    """The restored answer, with NUMERICAL_TROUBLE unless the termination check upholds `found`."""
+    lp, (x, y, ray, farkas, tol) = cast((lp, vectors), settings.arithmetic)
+    problem, claim = Problem.of(lp, data_type=settings.data_type), found.status
     x = problem.columns.clip(x)
     # Rounding may leave a multiplier of a sign that needs an infinite limit, or a ray likewise.
     y, farkas = (jnp.where(jnp.isfinite(problem.rows.limit_for(v)), v, 0) for v in (y, farkas))
@@ -125,5 +122,6 @@ def _checked(
     certificate = Certificate(
         jnp.where(infeasible, farkas, 0), jnp.where(unbounded, ray, 0), jnp.array(False)
     )
-    stats = Stats(stats.steps, stats.inner_steps, *point.errors)
-    return Solution(*values_at(problem, x, y), status, stats, certificate, history)
+    stats = Stats(found.stats.steps, found.stats.inner_steps, *point.errors)
+    solution = Solution(*values_at(problem, x, y), status, stats, certificate, found.history)
+    return returned(settings, solution, problem.sense, tol)

@@ -1,7 +1,8 @@
 """Work on concrete data in NumPy, which compiles nothing and keeps it concrete under `jit`."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+import weakref
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -9,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding
+
+# For each float32 array that `to_device` has rounded, by its id: the NumPy array that it came from.
+_originals: dict[int, np.ndarray] = {}
 
 
 def on_host(*trees: Any) -> bool:
@@ -36,17 +40,59 @@ def numpy_for(*trees: Any) -> Any:
 
 
 def to_device(array: Any, dtype: Any = None) -> Array:
-    """`array` as a JAX array. A concrete one stays concrete, even while a function is traced."""
+    """`array` as a JAX array. A concrete one stays concrete, even while a function is traced.
+
+    If that rounds it to float32, `as_given` can still tell its digits.
+    """
     if isinstance(array, Array):
         if dtype is None or (array.dtype == dtype and not jax.typeof(array).weak_type):
             return array
         if not on_host(array) or array.committed:
             return jnp.asarray(array, dtype)
+    given = np.array(as_given(array))
     # Inside a shard_map, an array made under its mesh would be tied to the manual axes.
     mesh = jax.sharding.get_abstract_mesh()
     outside = jax.sharding.AbstractMesh((), ()) if mesh.manual_axes else mesh
-    with jax.sharding.use_abstract_mesh(outside), jax.ensure_compile_time_eval():
-        return jax.device_put(np.array(array, dtype))
+    with (
+        jax.sharding.use_abstract_mesh(outside),
+        jax.ensure_compile_time_eval(),
+        np.errstate(over="ignore"),
+    ):
+        held = jax.device_put(np.asarray(given, dtype))
+    if held.dtype == np.float32 and not is_short_float(given):
+        remember(held, given.astype(float, copy=False))
+    return held
+
+
+def remember(array: Array, original: np.ndarray) -> None:
+    """Keep the float64 `original` of a float32 `array`, for as long as that array lives."""
+    _originals[id(array)] = original
+    weakref.finalize(array, _originals.pop, id(array), None)
+
+
+def has_original(array: Any) -> bool:
+    """Whether `array` was rounded from numbers that are still known."""
+    return id(array) in _originals
+
+
+def as_given(array: Any) -> Any:
+    """The numbers that `array` was rounded from, or else the array itself."""
+    return _originals.get(id(array), array)
+
+
+def is_short_float(array: Any) -> bool:
+    """Whether `array` holds floats of at most 32 bits, and no more digits are known."""
+    dtype = getattr(as_given(array), "dtype", np.dtype(float))
+    return jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize <= 4
+
+
+def computed(function: Callable[..., Any], *arrays: Any) -> Array:
+    """`function(xp, *arrays)`, in the type of the first. Known arrays keep all of their digits."""
+    if not on_host(arrays):
+        return function(jnp, *arrays)
+    if not any(map(is_short_float, arrays)):
+        return to_device(function(np, *(np.asarray(as_given(v)) for v in arrays)), arrays[0].dtype)
+    return to_device(function(np, *map(np.asarray, arrays)))
 
 
 def allow_transfers() -> contextlib.AbstractContextManager:
@@ -85,3 +131,13 @@ def platform(array: Any = None) -> str:
     tied = getattr(array, "committed", False)
     device = next(iter(array.devices())) if tied else jax.default_device.value
     return getattr(device, "platform", device) or jax.default_backend()
+
+
+def is_eager(*arguments: Any) -> bool:
+    """Whether all is known and on one device, and no function is being traced."""
+    return on_host(arguments) and is_outside_jit()
+
+
+def beside(array: Any, tree: Any) -> Any:
+    """`tree` as JAX arrays, on the device that `array` is tied to, if any."""
+    return jax.device_put(tree, array.sharding if getattr(array, "committed", False) else None)

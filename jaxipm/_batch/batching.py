@@ -8,11 +8,13 @@ This is a primitive, whose batching rule only takes notes. The loop is traced wh
 by then every `vmap` has been applied, and the platform is known.
 """
 
+import contextvars
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,19 +27,29 @@ from jaxipm._batch.control import define_batching, repeat
 from jaxipm._batch.cpu_rewrites import for_cpu
 from jaxipm._batch.indexing import put, take
 from jaxipm._batch.lanes import in_lanes
-from jaxipm._batch.meshes import automatic_axes, mesh_of
-from jaxipm._batch.versions import varying_axes
+from jaxipm._batch.meshes import automatic_axes, lower_locally, mesh_of, varying_axes
+
+T = TypeVar("T")
 
 MOST_LANES = 56  # More would only wait longer for the slowest member of a chunk.
 _REGISTER = 4  # floats of 64 bits in a vector register
 
 
+_skips_repeats = contextvars.ContextVar("skips_repeats", default=False)
+
+
+def skipping_repeats(lower: Callable[[], T]) -> T:
+    """`lower()`, in whose batches the copies of the last member at the end cost nothing."""
+    context = contextvars.copy_context()
+    context.run(_skips_repeats.set, True)
+    return context.run(lower)
+
+
 class _Level(NamedTuple):
-    """One `vmap`: its size, which of the leaves it maps, and the name of its axis."""
+    """One `vmap`: its size, and which of the leaves it maps."""
 
     size: int
     mapped: tuple[bool, ...]
-    name: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +78,6 @@ class _Call(NamedTuple):
     hoisted: Callable | None
     scratch: Callable | None
     levels: tuple[_Level, ...] = ()  # outermost first
-    counted: bool = False  # whether a last leaf says how many outermost members to run
 
     @property
     def flags(self) -> list[tuple[bool, ...]]:
@@ -126,16 +137,6 @@ def chunked(
     return wrapped
 
 
-def schedule_of(equation: Any) -> _Call | None:
-    """How this equation of a traced function runs its batch, if it comes from `chunked`."""
-    return equation.params["call"] if equation.primitive is _batch else None
-
-
-def for_first_members(count: Array, leaves: Sequence[Array], call: _Call) -> list[Array]:
-    """The results of such an equation on a CPU, of which only the first `count` rows are valid."""
-    return _batch.bind(*leaves, count, call=call._replace(counted=True))
-
-
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _traced(function: Callable, tree: Any, *leaves: Array) -> Any:
     """The jit lets every equal call reuse the trace."""
@@ -164,13 +165,13 @@ def _shapes(*_: Any, call: _Call) -> list[jax.core.ShapedArray]:
     return [jax.core.ShapedArray(sizes + out.shape, out.dtype) for out in call.outputs]
 
 
-def _add_level(leaves: Sequence[Array], axes: Sequence, name: Any, *, call: _Call) -> tuple:
+def _add_level(leaves: Sequence[Array], axes: Sequence, *, call: _Call) -> tuple:
     leaves = [
         v if axis is None else jnp.moveaxis(v, axis, 0)
         for v, axis in zip(leaves, axes, strict=True)
     ]
     mapped = tuple(axis is not None for axis in axes)
-    level = _Level(leaves[mapped.index(True)].shape[0], mapped, name)
+    level = _Level(leaves[mapped.index(True)].shape[0], mapped)
     out = _batch.bind(*leaves, call=call._replace(levels=(level, *call.levels)))
     return out, [0] * len(out)
 
@@ -204,14 +205,13 @@ def _expand(*leaves: Array, call: _Call, on_cpu: bool, rewrites: bool = False) -
 
 
 def _on_device(call: _Call, on_cpu: bool, *leaves: Array) -> list[Array]:
-    leaves, count = (leaves[:-1], leaves[-1]) if call.counted else (leaves, None)
     if call.hoisted is not None:
         call, leaves = _with_hoisted(call, leaves)
     if not on_cpu:
         call = call._replace(function=call.for_accelerators, scratch=None)
     total, most = math.prod(level.size for level in call.levels), call.accelerator_lanes
     if call.levels and (on_cpu or (most and isinstance(total, int) and total > most)):
-        return _in_chunks(call, on_cpu, count, *leaves)
+        return _in_chunks(call, on_cpu, *leaves)
     batched: Callable = Bound(_traced_leaves, (call.function, call.tree))
     if call.scratch is not None:
         batched = functools.partial(_with_own_scratch, call)
@@ -245,7 +245,7 @@ def _with_scratch(call: _Call, scratch: Any, leaves: Sequence[Array]) -> tuple[A
     return scratch, jax.tree.leaves(result)
 
 
-def _in_chunks(call: _Call, on_cpu: bool, count: Array | None, *leaves: Array) -> list[Array]:
+def _in_chunks(call: _Call, on_cpu: bool, *leaves: Array) -> list[Array]:
     """Loop over chunks of the flattened batch. A shared leaf is never copied."""
     shape, flags = tuple(level.size for level in call.levels), call.flags
     total, lanes = math.prod(shape), call.lanes if on_cpu else call.accelerator_lanes or 1
@@ -286,18 +286,30 @@ def _in_chunks(call: _Call, on_cpu: bool, count: Array | None, *leaves: Array) -
     room = jax.core.max_dim(total, lanes)
     empty = [jnp.zeros((room, *out.shape), out.dtype) for out in call.outputs]
     scratch = call.scratch and call.scratch()
+    count = _before_repeats(call.levels[0], leaves) if _skips_repeats.get() else None
     needed = total if count is None else count * math.prod(shape[1:])
     results = repeat((needed + lanes - 1) // lanes, run_chunk, (scratch, empty))[1]
-    return [v[:total].reshape(*shape, *v.shape[1:]) for v in results]
+    results = [v[:total].reshape(*shape, *v.shape[1:]) for v in results]
+    if count is None:
+        return results
+    solved = jnp.minimum(jnp.arange(shape[0], dtype=count.dtype), count - 1)
+    return [take(v, solved) for v in results]
+
+
+def _before_repeats(level: _Level, leaves: Sequence[Array]) -> Array:
+    """The number of members, without those at the end that only repeat the one before them."""
+    is_new = jnp.zeros(level.size - 1, bool)
+    for v in itertools.compress(leaves, level.mapped):
+        differs = (v[1:] != v[:-1]) & ((v[1:] == v[1:]) | (v[:-1] == v[:-1]))  # NaN repeats too
+        is_new |= differs.any(range(1, v.ndim))
+    return jnp.max(jnp.where(is_new, jnp.arange(2, level.size + 1, dtype=jnp.int32), 1), initial=1)
 
 
 def _lower(context: Any, *operands: Any, call: _Call, on_cpu: bool) -> Any:
-    # Nothing inside communicates, so what varies between devices need not be tracked there.
-    inputs = [jax.core.ShapedArray(v.shape, v.dtype, sharding=v.sharding) for v in context.avals_in]
     # An exported program may be compiled by another XLA, which the rewrites might not suit.
     rewrites = on_cpu and not context.module_context.lowering_parameters.for_export
     expand = functools.partial(_expand, call=call, on_cpu=on_cpu, rewrites=rewrites)
-    return mlir.lower_fun(expand)(context.replace(avals_in=inputs), *operands)
+    return lower_locally(expand, context, operands)
 
 
 _batch = Primitive("jaxipm_batch")

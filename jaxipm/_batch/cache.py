@@ -15,11 +15,9 @@ import numpy as np
 
 T = TypeVar("T")
 
-# The programs that are kept. Those that hold a function of the user's are seldom needed again.
-MOST_PROGRAMS, MOST_WITH_FUNCTIONS = 100, 20
+MOST_PROGRAMS = 150
 
-_plain: collections.OrderedDict = collections.OrderedDict()
-_with_functions: collections.OrderedDict = collections.OrderedDict()
+_programs: collections.OrderedDict = collections.OrderedDict()
 _lock = threading.Lock()
 
 
@@ -36,42 +34,35 @@ def bounded_jit(function: Callable[..., T], static: int = 0, **options: Any) -> 
         types = tuple((np.shape(v), getattr(v, "dtype", type(v))) for v in leaves)
         key = call, args[:static], tree, types
         with _lock:
-            cache = _plain if key in _plain or not holds_functions(args) else _with_functions
-            if key not in cache:
+            if key not in _programs:
                 # JAX keeps a program for as long as its function lives, so each gets its own.
                 own = functools.wraps(function)(lambda *args: function(*args))
-                cache[key] = jax.jit(own, static_argnums=range(static), **options)
-            cache.move_to_end(key)
-            program = cache[key]
-            if len(cache) > (MOST_PROGRAMS if cache is _plain else MOST_WITH_FUNCTIONS):
-                cache.popitem(last=False)[1].clear_cache()
+                _programs[key] = jax.jit(own, static_argnums=range(static), **options)
+            _programs.move_to_end(key)
+            program = _programs[key]
+            if len(_programs) > MOST_PROGRAMS:
+                _programs.popitem(last=False)[1].clear_cache()
         with jax.disable_jit(False):
             return program(*args)
 
     return call
 
 
-def kept(make: Callable[[], T], *key: Any) -> T:
-    """The same object for the same `key`, for as long as JAX would keep a program for that key.
+def cached(make: Callable[[], T], *key: Any) -> T:
+    """`make()`, once for each `key` and for as long as JAX would keep a program for that key.
 
     So it is made anew under other settings, and after `jax.clear_caches`.
     """
-    return _boxed(make, key).value
+    made = _boxed(key).made
+    if not made:
+        made.append(make())
+    return made[0]
 
 
 @jax.tree_util.register_static
 class _Box:
-    def __init__(self, value: Any) -> None:
-        self.value = value
+    def __init__(self) -> None:
+        self.made: list = []
 
 
-_boxed = bounded_jit(lambda make, key: _Box(make()), static=2)
-
-
-def holds_functions(args: tuple) -> bool:
-    """Whether some node of these pytrees says that it holds a function of the user's."""
-
-    def says_so(node: Any) -> bool:
-        return getattr(node, "_holds_functions", False)
-
-    return any(map(says_so, jax.tree.leaves(args, is_leaf=says_so)))
+_boxed = bounded_jit(lambda key: _Box(), static=1)

@@ -40,13 +40,11 @@ def when_known(action: Callable[[Array], None], value: Array) -> None:
 
 
 def define_batching(primitive: Primitive, rule: Callable[..., tuple]) -> None:
-    """Have `vmap` call `rule(values, axes, axis_name, **parameters)` if it maps one of them."""
+    """Have `vmap` call `rule(values, axes, **parameters)` if it maps one of them."""
 
-    def batched(
-        axis: Any, values: Sequence[Array], axes: Sequence[Any], **parameters: Any
-    ) -> tuple:
+    def batched(_: Any, values: Sequence[Array], axes: Sequence[Any], **parameters: Any) -> tuple:
         if any(own is not None for own in axes):
-            return rule(values, axes, axis.name, **parameters)
+            return rule(values, axes, **parameters)
         found = primitive.bind(*values, **parameters)
         return found, [None] * len(found) if primitive.multiple_results else None
 
@@ -62,7 +60,7 @@ def _act_on_batch(values: Sequence[Array], *_: Any, action: Callable[[Array], No
     return _when_known.bind(values[0], action=action), []
 
 
-def _over_members(flags: Sequence[Array], axes: Sequence[int], _: Any) -> tuple[Array, None]:
+def _over_members(flags: Sequence[Array], axes: Sequence[int]) -> tuple[Array, None]:
     return any_member(jnp.any(flags[0], axes[0])), None
 
 

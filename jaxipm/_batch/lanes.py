@@ -215,10 +215,7 @@ def _indexes_a_vector(equation: Any, inputs: list[_Value]) -> bool:
 
 def bind(equation: Any, *arrays: Any) -> list[Array]:
     """The results of one equation."""
-    name = equation.primitive.name
-    if CALLS.get(name) == "call_jaxpr":
-        return jax.core.eval_jaxpr(*open_jaxpr(equation.params[CALLS[name]]), *arrays)
-    out = equation.primitive.bind(*arrays, **equation.params)
+    out = equation.primitive.bind(*arrays, **equation.primitive.get_bind_params(equation.params))
     return list(out) if equation.primitive.multiple_results else [out]
 
 

@@ -9,16 +9,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxipm._base.extras import require_extra
-from jaxipm._batch.slice_program import Batch, Member, member_types
-from jaxipm._batch.slices import in_slices
+from jaxipm._batch.batching import Bound
+from jaxipm._batch.slices import Batch, Report, in_slices
 
 # For a progress bar, a batch that would run whole is cut into this many pieces, of at least this
 # many members.
 _PIECES, _LEAST_PIECE = 20, 256
-
-Report = Callable[[int], Any]  # takes the number of members that have just been done
 
 
 def batch_size(axes: tuple, args: tuple) -> int:
@@ -49,11 +48,12 @@ def by_threads(
     leaves, tree = jax.tree.flatten(args)
     pairs = zip(args, axes, strict=True)
     mapped = tuple(axis == 0 for arg, axis in pairs for _ in jax.tree.leaves(arg))
-    if (member := Member.of(function, tree, member_types(leaves, mapped))) is None:
-        return None
-    batch = Batch(member, (), (False,) * len(leaves), is_users=True).vmapped(mapped)
-    found = in_slices(batch, leaves, threads, report)
-    return None if found is None else (jax.tree.unflatten(member.out_tree, found),)
+    batch = Batch(Bound(_of_leaves, (function, axes, tree)), mapped, (False,) * len(leaves))
+    return in_slices(batch, leaves, threads, report)
+
+
+def _of_leaves(function: Callable, axes: tuple, tree: Any, *leaves: Array) -> tuple[Any]:
+    return (jax.vmap(function, axes)(*jax.tree.unflatten(tree, leaves)),)
 
 
 def in_pieces(run: Callable, axes: tuple, args: tuple, report: Report) -> Any:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+from jax.interpreters import mlir
 from jax.sharding import AbstractMesh, PartitionSpec
 
 T = TypeVar("T")
@@ -53,3 +54,14 @@ def with_automatic_sharding(function: Callable[..., T], out_specs: Any, *args: A
         return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=out_specs)(
             *args
         )
+
+
+def varying_axes(value: Any) -> frozenset:
+    """The mesh axes along which `value` differs between devices, inside a `shard_map`."""
+    return jax.typeof(value).manual_axis_type.varying
+
+
+def lower_locally(function: Callable, context: Any, operands: Any) -> Any:
+    """Lower a function that does not communicate, and so need not know what varies by device."""
+    inputs = [jax.core.ShapedArray(v.shape, v.dtype, sharding=v.sharding) for v in context.avals_in]
+    return mlir.lower_fun(function)(context.replace(avals_in=inputs), *operands)

@@ -1,162 +1,177 @@
-"""`jit` for calls outside any `jit`, which runs a batch in slices on all cores of a CPU.
+"""A batch outside `jit` on a CPU: one program for every size, and a slice for each thread.
 
-`jax.jit` compiles again for each size of a batch, and runs it on one core. This primitive instead
-takes note of each `vmap`, and hands the batch to a `SliceProgram`. It can also be transposed, so a
-gradient runs in slices too.
+The program has room for a fixed number of members. A short slice is filled up with copies of its
+last member, which the solves skip.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, mlir
 
-from jaxipm._base.host import allow_transfers, device_of, is_outside_jit, on_host, platform
-from jaxipm._batch.batching import Bound
-from jaxipm._batch.cache import bounded_jit, holds_functions
-from jaxipm._batch.control import define_batching
-from jaxipm._batch.meshes import mesh_of
-from jaxipm._batch.slice_program import Batch, Member, SliceProgram, Type, member_types
-from jaxipm._batch.threads import thread_count
+from jaxipm._base.checks import is_traced
+from jaxipm._base.host import allow_transfers, device_of, on_host
+from jaxipm._batch.batching import skipping_repeats
+from jaxipm._batch.cache import cached
+from jaxipm._batch.threads import on_threads, thread_count
+from jaxipm._batch.versions import open_jaxpr
 
-Types = tuple[Type, ...]
+# A slice has room for this many members, unless filling it up would copy more than this many bytes.
+_ROOM, _MOST_BYTES = 256, 2**22
+# A batch is cut into this many slices for each thread, if each then still has this many members.
+_SLICES_PER_THREAD, _LEAST_MEMBERS = 2, 16
+# The order of a sum over the members must not depend on the threads, so it assumes this many.
+_THREADS_OF_A_SUM = 4
+# Two batched calls to LAPACK at once can deadlock XLA's threads.
+_LAPACK = frozenset(
+    """cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd
+    triangular_solve tridiagonal tridiagonal_solve""".split()  # noqa: SIM905
+)
+
+Report = Callable[[int], Any]  # takes the number of members that have just been done
 
 
-def suits_slices(*trees: Any) -> bool:
-    """Whether a function of these is being called outside `jit`, for one CPU device."""
-    is_plain = platform() == "cpu" and not holds_functions(trees)
-    return is_plain and is_outside_jit() and mesh_of(trees).empty
+class Batch(NamedTuple):
+    """A function from arrays to a pytree of arrays, which takes a batch of any size."""
+
+    function: Callable[..., Any]
+    mapped: tuple[bool, ...]  # for each argument, whether its first axis is the members
+    linear: tuple[bool, ...]  # for each argument, whether it is a tangent or a cotangent
+    sums: tuple[int, ...] = ()  # the places of the results that are sums over the members
+
+    def size(self, leaves: Sequence[Any]) -> int:
+        """The number of members in these arguments."""
+        return leaves[self.mapped.index(True)].shape[0]
 
 
-def sliced(function: Callable, *args: Any, tangents: Sequence[Array] = ()) -> Any:
-    """`function(*args, *tangents)`, which is linear in the `tangents`.
+class Type(NamedTuple):
+    """What a program needs to know of an array. It is quicker to hash than JAX's own."""
 
-    It takes pytrees and closes over no tracer. Equal functions share one compiled program.
-    """
-    leaves, tree = jax.tree.flatten((*args, *tangents))
-    member = Member.of(function, tree, member_types(leaves, (False,) * len(leaves)))
-    assert member is not None
-    linear = (False,) * (len(leaves) - len(tangents)) + (True,) * len(tangents)
-    batch = Batch(member, (False,) * len(leaves), linear)
-    found = _sliced.bind(*leaves, batch=batch, results=tuple(map(_type, member.program.out_avals)))
-    return jax.tree.unflatten(member.out_tree, found)
+    shape: tuple[int, ...]
+    dtype: Any
+    weak_type: bool = False
+
+    @classmethod
+    def of(cls, array: Any, skipped: int = 0) -> "Type":
+        """That of `array`, without its first `skipped` axes."""
+        own = array if hasattr(array, "weak_type") else jax.typeof(array)
+        return cls(own.shape[skipped:], own.dtype, own.weak_type)
+
+    def struct(self, *members: int) -> jax.ShapeDtypeStruct:
+        """JAX's form of it, after an axis of this many `members` if that is given."""
+        return jax.ShapeDtypeStruct((*members, *self.shape), self.dtype, weak_type=self.weak_type)
+
+
+def member_types(leaves: Sequence[Any], mapped: Sequence[bool]) -> tuple[Type, ...]:
+    """The types of one member's arguments."""
+    return tuple(map(Type.of, leaves, mapped))
+
+
+def lanes_of(program: Any) -> int:
+    """How many members the solves of a traced function take at a time, or 0 if it has none."""
+    calls = [equation.params.get("call") for equation in _equations(program)]
+    return max((getattr(call, "lanes", 0) for call in calls), default=0)
 
 
 def in_slices(
-    batch: Batch, leaves: Sequence[Array], threads: int | None, report: Callable[[int], Any]
-) -> list[Array] | None:
-    """The results for these known arguments, or None if the batch should run whole."""
-    if not (batch.depth and any(batch.mapped) and batch.size(leaves) and on_host(leaves)):
+    batch: Batch, leaves: Sequence[Array], threads: int | None = None, report: Report = int
+) -> Any:
+    """The result for these known arguments, or None if the batch should run whole."""
+    # A check for NaNs belongs to the caller's thread.
+    is_checked = jax.debug_nans.value or jax.debug_infs.value
+    if is_checked or not (any(batch.mapped) and batch.size(leaves) and on_host(leaves)):
         return None
     device, is_tied = device_of(leaves)
     if device is None or device.platform != "cpu":
         return None
     with allow_transfers(), jax.disable_jit(False), jax.default_device(device):
-        program = SliceProgram.of(batch, leaves, device)
-        if program.compiled is None:
+        members = member_types(leaves, batch.mapped)
+        program = cached(functools.partial(_compiled, batch, members), batch, members, device)
+        if program is None:
             return None
-        found = program.run(batch, leaves, threads or thread_count(), report)
-        return jax.device_put(found, device if is_tied else None)
+        threads = 1 if program.calls_lapack else threads or thread_count()
+        found = _run(program, batch, leaves, threads, report)
+        return jax.tree.unflatten(program.tree, jax.device_put(found, device if is_tied else None))
 
 
-def _type(value: Any) -> Type:
-    return Type(value.shape, value.dtype)
+class _Program(NamedTuple):
+    function: Callable[..., list[Array]]  # of the leaves of a slice
+    tree: Any  # of the result
+    room: int
+    lanes: int  # the length of a slice is a multiple of this
+    calls_lapack: bool
 
 
-def _evaluate(*leaves: Array, batch: Batch, results: Types) -> list[Array]:
-    return in_slices(batch, leaves, None, lambda _: None) or _whole(batch, *leaves)
+def _compiled(batch: Batch, members: tuple[Type, ...]) -> _Program | None:
+    def types(size: int) -> list[jax.ShapeDtypeStruct]:
+        return [v.struct(*[size] * flag) for v, flag in zip(members, batch.mapped, strict=True)]
+
+    one, shapes = jax.make_jaxpr(batch.function, return_shape=True)(*types(1))
+    lanes, equations = lanes_of(one), list(_equations(one))
+    # Under `vmap`, the draws of an rbg key depend on the other members.
+    draws_together = any("rbg" in str(v.aval.dtype) for own in equations for v in own.invars)
+    is_plain = all(map(_suits_numpy, one.out_avals)) and not is_traced(open_jaxpr(one)[1])
+    if one.effects or draws_together or not (lanes and is_plain):
+        return None
+    own = [v for v, flag in zip(members, batch.mapped, strict=True) if flag] + one.out_avals
+    size = sum(math.prod(v.shape) * v.dtype.itemsize for v in own)
+    room = max(min(_ROOM, _MOST_BYTES // max(size, 1)) // lanes, 1) * lanes
+    traced = jax.jit(lambda *leaves: jax.tree.leaves(batch.function(*leaves))).trace(*types(room))
+    function = skipping_repeats(traced.lower).compile()
+    calls_lapack = any(own.primitive.name in _LAPACK for own in equations)
+    return _Program(function, jax.tree.structure(shapes), room, lanes, calls_lapack)
 
 
-def _run_whole(batch: Batch, *leaves: Array) -> list[Array]:
-    return batch.function(*leaves)
-
-
-_whole = bounded_jit(_run_whole, static=1)
-
-
-def _with_vmap(
-    leaves: Sequence[Array], axes: Sequence[int | None], _: Any, *, batch: Batch, results: Types
-) -> tuple:
-    pairs = list(zip(leaves, axes, strict=True))
-    leaves = [jnp.moveaxis(v, axis, 0) if axis else v for v, axis in pairs]
-    outer = batch.vmapped(tuple(axis is not None for axis in axes))
-    wanted = tuple(Type((outer.size(leaves), *v.shape), v.dtype) for v in results)
-    if outer.mapped != batch.mapped or any(batch.summed):
-        return _sliced.bind(*leaves, batch=outer, results=wanted), [0] * len(results)
-    # Two vmaps over the same arguments make one batch, which needs no new program.
-    total = outer.size(leaves) * results[0].shape[0]
-    leaves = [
-        v.reshape(total, *v.shape[2:]) if k else v
-        for v, k in zip(leaves, batch.mapped, strict=True)
+def _run(
+    program: _Program, batch: Batch, leaves: Sequence[Array], threads: int, report: Report
+) -> list[np.ndarray]:
+    total, shares = batch.size(leaves), _THREADS_OF_A_SUM if batch.sums else threads
+    parts = shares * max(math.ceil(total / program.room / shares), min(shares, _SLICES_PER_THREAD))
+    length = max(total / parts, min(_LEAST_MEMBERS, program.room / 8))
+    length = math.ceil(length / program.lanes) * program.lanes
+    slices = [range(total)[first : first + length] for first in range(0, total, length)]
+    # NumPy cuts and joins the slices, since JAX would compile that for each size.
+    arrays = [
+        np.asarray(v) if flag and _suits_numpy(v) else v
+        for v, flag in zip(leaves, batch.mapped, strict=True)
     ]
-    flat = tuple(Type((total, *v.shape[1:]), v.dtype) for v in results)
-    found = _sliced.bind(*leaves, batch=batch, results=flat)
-    return [v.reshape(own.shape) for v, own in zip(found, wanted, strict=True)], [0] * len(results)
+
+    def filled_up(leaf: Any, is_linear: bool, own: range) -> Any:
+        # The last member is repeated, except that zero tangents keep it out of the sums.
+        whole = leaf[np.minimum(own.start + np.arange(program.room), own.stop - 1)]
+        if is_linear:
+            whole[len(own) :] = 0
+        return whole
+
+    def solve(own: range) -> list[np.ndarray]:
+        given = zip(arrays, batch.mapped, batch.linear, strict=True)
+        data = [filled_up(v, is_linear, own) if flag else v for v, flag, is_linear in given]
+        return [np.asarray(v) for v in program.function(*data)]
+
+    results = zip(*on_threads(solve, slices, threads, lambda own: report(len(own))), strict=True)
+    return [
+        functools.reduce(operator.add, found)
+        if k in batch.sums
+        else np.concatenate([v[: len(own)] for v, own in zip(found, slices, strict=True)])
+        for k, found in enumerate(results)
+    ]
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence, *, batch: Batch, results: Types) -> tuple:
-    """Only a second derivative comes here. It runs whole."""
-    moving = [k for k, v in enumerate(tangents) if type(v) is not ad.Zero]
-
-    def of_moving(*values: Array) -> list[Array]:
-        given = dict(zip(moving, values, strict=True))
-        return _whole(batch, *(given.get(k, v) for k, v in enumerate(primals)))
-
-    return jax.jvp(of_moving, [primals[k] for k in moving], [tangents[k] for k in moving])
+def _suits_numpy(array: Any) -> bool:
+    """Whether NumPy has a type for this array. It has none for a PRNG key."""
+    return jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool
 
 
-def _transpose(cotangents: Sequence, *leaves: Any, batch: Batch, results: Types) -> list:
-    unknown = tuple(map(ad.is_undefined_primal, leaves))
-    used = tuple(type(v) is not ad.Zero for v in cotangents)
-    if not any(used):
-        return [None] * len(leaves)
-    known = [k for k, flag in enumerate(unknown) if not flag]
-    wanted = [k for k, flag in enumerate(unknown) if flag]
-    given = [k for k, flag in enumerate(used) if flag]
-    has_axis = [any(batch.mapped) and not (batch.summed and batch.summed[k]) for k in given]
-    mapped = (*(batch.mapped[k] for k in known), *has_axis)
-    members = tuple(
-        Type(leaves[k].aval.shape[batch.mapped[k] :], leaves[k].aval.dtype) for k in wanted
-    )
-    function = Bound(_pulled_back, (batch, unknown, used, members, mapped))
-    linear = (*(batch.linear[k] for k in known), *[True] * len(given))
-    back = Batch(function, mapped, linear, tuple(not batch.mapped[k] for k in wanted), batch.depth)
-    values = [leaves[k] for k in known] + [cotangents[k] for k in given]
-    found = iter(
-        _sliced.bind(*values, batch=back, results=tuple(_type(leaves[k].aval) for k in wanted))
-    )
-    return [next(found) if flag else None for flag in unknown]
-
-
-def _pulled_back(
-    batch: Batch, unknown: tuple, used: tuple, members: Types, mapped: tuple, *values: Array
-) -> list[Array]:
-    """The cotangents of the `unknown` arguments, from the rest and those of the `used` results."""
-    count = unknown.count(False)
-    size = values[mapped.index(True)].shape[:1] if any(mapped) else ()
-
-    def forward(*tangents: Array) -> list[Array]:
-        sources = iter(values[:count]), iter(tangents)
-        found = batch.function(*(next(sources[flag]) for flag in unknown))
-        return [v for v, flag in zip(found, used, strict=True) if flag]
-
-    has_axis = [flag for flag, is_unknown in zip(batch.mapped, unknown, strict=True) if is_unknown]
-    zeros = [jnp.zeros(size * k + v.shape, v.dtype) for v, k in zip(members, has_axis, strict=True)]
-    return list(jax.vjp(forward, *zeros)[1](list(values[count:])))
-
-
-_sliced = Primitive("jaxipm_sliced")
-_sliced.multiple_results = True
-_sliced.def_impl(_evaluate)
-_sliced.def_abstract_eval(
-    lambda *_, batch, results: [jax.core.ShapedArray(v.shape, v.dtype) for v in results]
-)
-define_batching(_sliced, _with_vmap)
-ad.primitive_jvps[_sliced] = _jvp
-ad.primitive_transposes[_sliced] = _transpose
-mlir.register_lowering(
-    _sliced, mlir.lower_fun(lambda *leaves, batch, results: batch.function(*leaves))
-)
+def _equations(program: Any) -> Iterator[Any]:
+    """All equations of a traced function, with those of the functions that it calls."""
+    for equation in open_jaxpr(program)[0].eqns:
+        yield equation
+        for part in jax.tree.leaves(equation.params):
+            if hasattr(part, "eqns"):
+                yield from _equations(part)

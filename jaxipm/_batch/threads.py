@@ -1,14 +1,12 @@
 """A pool of threads that lives for one batch."""
 
 import concurrent.futures
-import contextlib
-import math
 import os
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+import loky
 
 from jaxipm._base.host import allow_transfers
 
@@ -17,16 +15,10 @@ T = TypeVar("T")
 
 def thread_count() -> int:
     """JAXIPM_NUM_THREADS if that is set, and else the number of cores that the process may use."""
-    if asked := os.environ.get("JAXIPM_NUM_THREADS"):
-        if not asked.isdecimal() or int(asked) < 1:
-            raise ValueError(f"JAXIPM_NUM_THREADS must be a positive integer, not {asked!r}.")
-        return int(asked)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    # A container may see every core, and still have a quota of time that is worth only a few.
-    with contextlib.suppress(OSError, ValueError):
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        return min(cores or 1, math.ceil(quota / period))
-    return cores or 1
+    asked = os.environ.get("JAXIPM_NUM_THREADS") or str(loky.cpu_count())
+    if not asked.isdecimal() or int(asked) < 1:
+        raise ValueError(f"JAXIPM_NUM_THREADS must be a positive integer, not {asked!r}.")
+    return int(asked)
 
 
 def on_threads(

@@ -3,18 +3,11 @@
 import re
 from typing import Any
 
-import jax
 import jaxlib
 
 _JAXLIB = tuple(map(int, re.findall(r"\d+", jaxlib.__version__)[:3]))
 # Where XLA still has its older emitters, they compile a small program three times as fast.
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if _JAXLIB < (0, 11) else {}
-
-
-def varying_axes(value: Any) -> frozenset:
-    """The mesh axes along which `value` differs between devices, inside a `shard_map`."""
-    kind: Any = jax.typeof(value)
-    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
 
 
 def open_jaxpr(program: Any) -> tuple[Any, list]:

@@ -15,8 +15,10 @@ from jaxipm._problem.problem import Problem
 
 # A certificate is exact for a matrix whose entries differ from A by this share, in float64.
 CERTIFICATE_64 = 9e-11
-# In float64, an entry of A'y or A d with the wrong sign must also be at most this share of the
-# certificate's value: the dual objective of a Farkas vector y, or -c'd for a ray d.
+# For float32 data the share is this many epsilons. Q may only differ by its rounding.
+DATA_ROUNDING = 4.0
+# For float64 data, an entry of A'y or A d with the wrong sign must also be at most this share of
+# the certificate's value: the dual objective of a Farkas vector y, or -c'd for a ray d.
 WRONG_SIGN_64 = 1e-7
 
 
@@ -39,16 +41,22 @@ def check_certificates(problem: Problem, ray: Array, farkas: Array, tol: Array) 
 def needed_bounds(problem: Problem, farkas: Array) -> Array:
     """(n,) whether the proof of an (m,) Farkas vector uses a bound of each variable."""
     sums = Sums.of(problem, jnp.zeros_like(problem.c), farkas)
-    return ~_negligible(sums.Aty, sums.column_terms)
+    return ~_negligible(problem, sums.Aty, sums.column_terms)
 
 
-def _negligible(v: Array, terms: Array) -> Array:
-    """Whether a tiny relative change in the entries of A would make these sums exactly zero."""
-    return jnp.abs(v) <= by_precision(v.dtype, ROUNDING * epsilon(v.dtype), CERTIFICATE_64) * terms
+def _negligible(problem: Problem, v: Array, terms: Array, of_Q: bool = False) -> Array:
+    """Whether a tiny relative change in the entries of the matrix would make these sums zero."""
+    share = _rounding(problem)
+    return jnp.abs(v) <= (share if of_Q else max(share, CERTIFICATE_64)) * terms
 
 
-def _is_dwarfed(wrong: Array, value: Array) -> Array:
-    return by_precision(value.dtype, jnp.array(True), wrong <= WRONG_SIGN_64 * value)
+def _rounding(problem: Problem) -> float:
+    """The relative error of a sum, from the arithmetic or from the rounding of the data."""
+    return max(ROUNDING * epsilon(problem.c.dtype), DATA_ROUNDING * epsilon(problem.data_type))
+
+
+def _is_dwarfed(problem: Problem, wrong: Array, value: Array) -> Array:
+    return by_precision(problem.data_type, jnp.array(True), wrong <= WRONG_SIGN_64 * value)
 
 
 def _is_farkas_vector(problem: Problem, y: Array, sums: Sums, tol: Array) -> Array:
@@ -59,9 +67,9 @@ def _is_farkas_vector(problem: Problem, y: Array, sums: Sums, tol: Array) -> Arr
     z = -sums.Aty
     limit = jnp.where(y == 0, 0, problem.rows.limit_for(y))
     bound = problem.columns.limit_for(z)
-    dropped = _negligible(z, sums.column_terms) & ~(z * bound > 0)
+    dropped = _negligible(problem, z, sums.column_terms) & ~(z * bound > 0)
     bound = jnp.where(dropped, 0, bound)
-    rounding = ROUNDING * epsilon(y.dtype)
+    rounding = _rounding(problem)
     # A sign that needs an infinite limit makes the value -inf.
     found = reduce_all(
         y.dtype,
@@ -72,7 +80,7 @@ def _is_farkas_vector(problem: Problem, y: Array, sums: Sums, tol: Array) -> Arr
         ),
         wrong=Max(jnp.where(dropped, jnp.abs(z), 0)),
     )
-    return (found.value > found.margin) & _is_dwarfed(found.wrong, found.value)
+    return (found.value > found.margin) & _is_dwarfed(problem, found.wrong, found.value)
 
 
 def _is_ray(problem: Problem, d: Array, sums: Sums, tol: Array) -> Array:
@@ -81,16 +89,20 @@ def _is_ray(problem: Problem, d: Array, sums: Sums, tol: Array) -> Array:
     It must still fall if each cost is changed by its tolerance. A quadratic cost needs Q d = 0.
     """
     wrong = jnp.where(problem.rows.is_unlimited(sums.Ax), 0, jnp.abs(sums.Ax))
-    terms = sums.row_terms
+    holds = [problem.can_diverge(d), _negligible(problem, wrong, sums.row_terms)]
     if (Q := problem.A.Q) is not None:
-        wrong = jnp.concatenate([wrong, jnp.abs(Q.matvec(d))])
-        terms = jnp.concatenate([terms, Q.absolute().matvec(jnp.abs(d))])
-    margins = (tol + ROUNDING * epsilon(d.dtype)) * (problem.cost_floor + jnp.abs(problem.c))
+        terms = Q.absolute().matvec(jnp.abs(d))
+        holds.append(_negligible(problem, Q.unlifted_matvec(d), terms, of_Q=True))
+    margins = (tol + _rounding(problem)) * (problem.cost_floor + jnp.abs(problem.c))
     found = reduce_all(
         d.dtype,
         gain=Sum(-problem.c * d),
         margin=Sum(margins * jnp.abs(d)),
-        broken=Sum(~problem.can_diverge(d), ~_negligible(wrong, terms)),
+        broken=Sum(*(~flags for flags in holds)),
         wrong=Max(wrong),
     )
-    return (found.broken == 0) & (found.gain > found.margin) & _is_dwarfed(found.wrong, found.gain)
+    return (
+        (found.broken == 0)
+        & (found.gain > found.margin)
+        & _is_dwarfed(problem, found.wrong, found.gain)
+    )

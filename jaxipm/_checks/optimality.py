@@ -28,6 +28,9 @@ POLISHED_ROUNDING = 4.0
 # The 1 in a column's tolerance, tol (1 + |c|), is cut to at most |A'| |y| plus this share of the
 # column's expected multiplier. So a column whose terms are all tiny is still allowed a residual.
 LEAST_TERMS = 0.01
+# The prices of limits that do not bind, times their relative slacks, may add up to this many
+# tolerances of a reduced cost.
+STRAY = 10.0
 # The rounding error of the gap may be this many tolerances, in float32 and float64.
 GAP_ROUNDING = (10.0, 100.0)
 
@@ -87,12 +90,20 @@ def check_point(
     )
 
 
-def _rounding(terms: Array, size: Array, tol: Array) -> Array:
-    """The rounding error of a sum with these terms, but at most sqrt(tol) of its expected size.
+def _epsilon(problem: Problem, at_best: Array | bool) -> Array | float:
+    """The relative error of a term. The data's own rounding counts once nothing else helps."""
+    # Half of the allowance is left for the lift of Q, and for rounding the results.
+    own = epsilon(problem.c.dtype)
+    of_data = max(epsilon(problem.data_type) / 2, own)
+    return own if own == of_data else jnp.where(at_best, of_data, jnp.asarray(own, problem.c.dtype))
+
+
+def _rounding(error: Array, size: Array, tol: Array) -> Array:
+    """The rounding allowed in a sum whose terms have this `error`, which its `size` puts a cap on.
 
     Without that cap, iterates that diverge would at last pass any test.
     """
-    return smaller(ROUNDING * epsilon(terms.dtype) * terms, jnp.sqrt(tol) * size)
+    return smaller(ROUNDING * error, jnp.sqrt(tol) * size)
 
 
 def _optimality_errors(
@@ -101,11 +112,13 @@ def _optimality_errors(
     """The three errors, each as tol * violation / allowance, so it passes if it is at most tol."""
     columns, rows, Ax, gradient = problem.columns, problem.rows, sums.Ax, problem.gradient(x)
 
+    eps = _epsilon(problem, at_best)
+
     # Row i may be violated by tol (1 + |limit|), plus rounding. A bound may not be violated.
     nearest = rows.clip(Ax)
     x_size = problem.primal_scale + maximum(jnp.abs(columns.origin) * columns.per_unit)
     size = x_size * rows.unit + jnp.abs(nearest)
-    row_rounding = _rounding(sums.row_terms, size, tol)
+    row_rounding = _rounding(eps * sums.row_terms, size, tol)
     primal = jnp.abs(Ax - nearest) / (problem.row_floor + jnp.abs(nearest) + row_rounding / tol)
     outside = jnp.where(columns.clip(x) == x, 0, jnp.inf)
 
@@ -115,10 +128,20 @@ def _optimality_errors(
     terms = problem.gradient_terms(x) + sums.column_terms
     size = problem.dual_scale * columns.per_unit
     floor = smaller(problem.cost_floor, LEAST_TERMS * size + sums.column_terms)
-    column_rounding = _rounding(terms, size + larger(cost, jnp.abs(problem.c)), tol)
-    as_residual = jnp.abs(z) / (floor + cost + column_rounding / tol)
-    distance = jnp.abs(x - columns.limit_for(z))
+    column_rounding = _rounding(eps * terms, size + larger(cost, jnp.abs(problem.c)), tol)
+    per_allowance = 1 / (floor + cost + column_rounding / tol)
+    as_residual, bound = jnp.abs(z) * per_allowance, columns.limit_for(z)
+    distance = jnp.abs(x - bound)
     dual = jnp.where(jnp.isfinite(distance), 0, as_residual)
+
+    # A limit that clearly does not bind has no price. Such prices are compared with the costs of
+    # their own variables, since the gap would let a large objective elsewhere hide them.
+    limit, bound_floor = rows.limit_for(y), smaller(problem.primal_scale * columns.unit, 1)
+    row_distance = jnp.abs(nearest - limit)
+    row_slack = _clear_slack(row_distance, problem.row_floor + jnp.abs(limit), row_rounding, tol)
+    stray = jnp.abs(z) * _clear_slack(distance, bound_floor + jnp.abs(bound), tol, tol)
+    stray += problem.A.absolute().rmatvec(stored(jnp.abs(y) * row_slack))
+    stray *= per_allowance / STRAY
 
     # The gap sums every multiplier times the distance from its limit. A y of the wrong sign makes
     # it infinite. A z that passes as a residual counts as a change in the cost.
@@ -129,20 +152,24 @@ def _optimality_errors(
         slope=Sum(gradient * x),
         paid=Sum(larger(cost, jnp.abs(problem.c)) * jnp.abs(x)),
         gap=Sum(
-            jnp.where(y == 0, 0, jnp.abs(y * (nearest - rows.limit_for(y)))),
+            jnp.where(y == 0, 0, jnp.abs(y) * row_distance),
             jnp.where(jnp.isfinite(distance), jnp.abs(z) * distance, 0),
         ),
         violations=Sum(jnp.abs(y * (Ax - nearest))),
         terms=Sum(terms * jnp.abs(x)),
         primal=Max(primal, outside),
         dual=Max(dual),
+        stray=Max(stray),
     )
     divisor, hidden = problem.gap_divisor(found.objective), epsilon(x.dtype) * found.terms
     if problem.curvatures is not None:
         found.objective = smaller(jnp.abs(found.objective), jnp.abs(found.slope))
         divisor = smaller(divisor, problem.gap_divisor(0 * divisor) + found.objective)
     size = problem.gap_divisor(0 * found.paid) + found.paid / 2
-    rounding = smaller(ROUNDING * hidden, by_precision(x.dtype, *GAP_ROUNDING) * tol * size) / tol
+    rounding = (
+        smaller(ROUNDING * eps * found.terms, by_precision(x.dtype, *GAP_ROUNDING) * tol * size)
+        / tol
+    )
     # Rows that contradict each other by nearly tol stay violated at every point. So if `at_best`,
     # their violations count half. Only float64 does that, since its tol is near the rounding error
     # of data that were once held in float32.
@@ -150,7 +177,13 @@ def _optimality_errors(
     gap = (found.gap + hidden / 4) / (divisor + rounding)
     gap += found.violations / jnp.where(at_best, lenient, divisor + rounding)
     # A maximum may drop a NaN, but a sum does not.
-    return Errors(found.primal + 0 * found.terms, found.dual, gap)
+    return Errors(found.primal + 0 * found.terms, found.dual, larger(found.stray, gap))
+
+
+def _clear_slack(distance: Array, size: Array, least: Array, tol: Array) -> Array:
+    """The distance from a finite limit relative to its `size`, or 0 if the limit may be binding."""
+    is_clear = distance > jnp.sqrt(tol) * size + least
+    return jnp.where(is_clear, smaller(distance / size, 1), 0)
 
 
 def _smoothing_error(
@@ -173,7 +206,7 @@ def _smoothing_error(
     # The force rests on the estimated size of x, so the equation's own terms put a cap on it.
     own = jnp.abs(problem.gradient(x)) + terms + inequalities.collect(z)[0]
     force = smaller(force, 1 + own)
-    allowed = tol * force + _rounding(terms, 3 * force, tol)
+    allowed = tol * force + _rounding(eps * terms, 3 * force, tol)
     dual_error = tol * (jnp.abs(residual) + eps / 4 * terms) / allowed
     errors = [
         *barrier.distances_from_goal(problem, t, z)[1],
@@ -203,11 +236,13 @@ def _holds_on(
     z = problem.columns.where_equal(0.0, jnp.where(active[0] * z > 0, 0, z))
     # Equalities that contradict each other by less than tol keep a residual on every active set.
     share = problem.rows.where_equal(jnp.where(at_best, 1, jnp.full_like(tol, POLISHED)), POLISHED)
+    rows_eps = problem.rows.where_equal(_epsilon(problem, at_best), eps)
     row_allowance = share * tol * smaller(problem.primal_scale * rows.unit, 1)
+    row_rounding = ROUNDING * rows_eps * sums.row_terms
     cost_allowance = POLISHED * tol * problem.cost_floor
     broken = [
         columns.clip(x) != x,
-        jnp.abs(sums.Ax - rows.clip(sums.Ax)) > row_allowance + ROUNDING * eps * sums.row_terms,
+        jnp.abs(sums.Ax - rows.clip(sums.Ax)) > row_allowance + row_rounding,
         jnp.abs(z) > cost_allowance + POLISHED_ROUNDING * eps * column_terms,
         ~problem.rows.equal & (y != 0) & (active[1] * y <= 0),
     ]

@@ -9,10 +9,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
+import jax
+
 import jaxipm
 from jaxipm._api.choice import DEFAULT_SIZE_LIMIT
 from jaxipm._base.host import in_float64
-from jaxipm._cli.cache import program_cache
+from jaxipm._cli.cache import use_program_cache
 from jaxipm._cli.demo import demo
 from jaxipm._cli.interrupt import INTERRUPTED, exit_on_interrupt
 from jaxipm._cli.solve_file import PRESOLVED_ROWS, solve_file
@@ -50,8 +52,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_: print(  # type: ignore[assignment, misc]
                 f"jaxipm: warning: {message}", file=sys.stderr
             )
-            with program_cache(arguments.cache):
-                return demo() if arguments.command == "demo" else solve_file(arguments)
+            if arguments.cache and not jax.config.values["jax_compilation_cache_dir"]:
+                use_program_cache()
+            return demo() if arguments.command == "demo" else solve_file(arguments)
     except ModuleNotFoundError as error:
         return _fail(error, _NO_EXTRA)
     except BrokenPipeError:

@@ -1,20 +1,23 @@
 """`jaxipm solve FILE`."""
 
 import argparse
+import errno
 import json
 import math
+import os
 import sys
 import time
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxipm._api.conflict import conflict
-from jaxipm._api.simplex import ranging
-from jaxipm._api.solve import analyse, solve
-from jaxipm._cli.output import require_writable, write_whole
+from jaxipm._api.ranging import ranging
+from jaxipm._api.solve import solve
 from jaxipm._files.read import LPFile, read
+from jaxipm._files.text import write_whole
 from jaxipm._linear.sketched import Sketched
 from jaxipm._pivoting.simplex.method import Simplex
 from jaxipm._problem.lp import LP
@@ -42,16 +45,13 @@ def solve_file(arguments: argparse.Namespace) -> int:
     announce(f"reading {arguments.file}")
     model = read(arguments.file)
     if arguments.output is not None:
-        require_writable(arguments.output, arguments.file)
+        _require_writable(arguments.output, arguments.file)
     began = time.perf_counter()
     lp = model.lp
-    announce("analysing {} rows and {} columns".format(*lp.shape))
+    announce("analysing {} rows and {} columns, and compiling".format(*lp.shape))
     by_simplex, presolve = arguments.method == "simplex", arguments.presolve
     if presolve is None:
         presolve = lp.shape[0] >= PRESOLVED_ROWS and isinstance(lp, LP) and not by_simplex
-    if isinstance(lp, LP) and not (arguments.sketch or presolve or by_simplex):
-        analyse(lp, arguments.size_limit)
-    announce("compiling")
     solution = solve(
         lp,
         key=jax.random.key(arguments.seed) if arguments.sketch else None,
@@ -77,7 +77,7 @@ def solve_file(arguments: argparse.Namespace) -> int:
     finally:
         if arguments.output is not None:
             text = json.dumps(summary | _by_name(model, solution), indent=1, ensure_ascii=False)
-            write_whole(arguments.output, text + "\n")
+            write_whole(arguments.output, f"{text}\n".encode())
     return int(solution.status)
 
 
@@ -188,3 +188,12 @@ def _records(model: LPFile, variables: dict, constraints: dict) -> dict[str, Any
         "variables": records(model.column_names, variables),
         "constraints": records(model.row_names, constraints),
     }
+
+
+def _require_writable(output: Path, source: Path) -> None:
+    """Fail before the solve, not after it."""
+    if output.exists() and output.samefile(source):
+        raise ValueError(f"--output would overwrite the input, {source}. Choose another name.")
+    if output.is_dir() or not output.parent.is_dir():
+        code = errno.EISDIR if output.is_dir() else errno.ENOENT
+        raise OSError(code, os.strerror(code), str(output))

@@ -1,7 +1,6 @@
 """What a reader collects from a file, in either format."""
 
 import array
-import collections
 import math
 import re
 from collections.abc import Sequence
@@ -15,7 +14,6 @@ from jaxipm._problem.qp import QP
 # The quantifiers are possessive, or digits before a letter would take quadratic time to refuse.
 _NUMBER = re.compile(r"[+-]?(\d++\.?+\d*+|\.\d++)([ed][+-]?\d++)?|[+-]?inf(inity)?", re.I | re.A)
 _NOT_PLAIN = re.compile(r"[^-+.0-9eE]")
-_NOTES_PER_KIND = 3
 # A compressed file may hold this many names and entries. It can then be read in 4 GB.
 MOST_NAMES, MOST_ENTRIES = 8_000_000, 40_000_000
 _QUADRATIC_WEIGHT = 4
@@ -60,6 +58,13 @@ def numbers(tokens: Sequence[str], lines: Sequence[int]) -> np.ndarray:
     return np.array(list(map(number, tokens, lines)), float)
 
 
+def first_in_place(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """For each of these entries, the number of the first one that has the same place."""
+    places = (columns.astype(np.int64) << 32) + rows
+    _, first, inverse = np.unique(places, return_index=True, return_inverse=True)
+    return first[inverse]
+
+
 class Bounds:
     """The lower or the upper bounds of the columns, each with the line that set it."""
 
@@ -73,6 +78,13 @@ class Bounds:
     def line(self, column: int) -> int:
         """The line that set it, or 0 if none did."""
         return self._lines[column] if column < len(self._lines) else 0
+
+    def state(self, name: str, column: int, value: float, line: int) -> None:
+        """Set it as a line of the file does, which must not contradict an earlier one."""
+        if (first := self.line(column)) and self.get(column) != value:
+            cause = f"{name!r} got another value for this bound in line {first}. Remove one of them"
+            raise LineError(line, cause)
+        self.set(column, value, line)
 
     def set(self, column: int, value: float, line: int) -> None:
         """Set it."""
@@ -140,8 +152,6 @@ class Content:
         self.entries = np.zeros(0, int), np.zeros(0, int), np.zeros(0)  # rows, columns and values
         self.quadratic = QuadraticTerms()
         self.infinite_line = 0  # that of the first infinite entry
-        self._notes: dict[str, list[str]] = {}
-        self._counts = collections.Counter[str]()
 
     def require_room(self, entries: int, rows: int = 0) -> None:
         """Refuse a compressed file that holds too much. `rows` are those not yet in `row_names`."""
@@ -153,21 +163,6 @@ class Content:
                 f"it holds more than {MOST_NAMES:,} names or {MOST_ENTRIES:,} entries, which is "
                 "the limit for a compressed file. To read it, unpack it first"
             )
-
-    def note(self, kind: str, line: int, cause: str) -> None:
-        """Record a warning, which is shown only if this attempt to read the file succeeds."""
-        self._counts[kind] += 1
-        if self._counts[kind] <= _NOTES_PER_KIND:
-            self._notes.setdefault(kind, []).append(f"line {line}: {cause}")
-
-    def notes(self) -> list[str]:
-        """The first few notes of each kind."""
-        shown = []
-        for kind, notes in self._notes.items():
-            more = self._counts[kind] - _NOTES_PER_KIND
-            shown += notes
-            shown[-1] += f", and likewise in {more} more places" if more > 0 else ""
-        return shown
 
     def problem(self) -> LP | QP:
         """Check the numbers and build the problem. Entries in one place add up."""
@@ -181,13 +176,8 @@ class Content:
             )
         lower, upper = self.lower.of_all(len(names)), self.upper.of_all(len(names))
         for j in np.flatnonzero(upper < 0).tolist():
-            if not self.lower.line(j):
-                self.note(
-                    "negative",
-                    self.upper.line(j),
-                    f"{names[j]!r} has a negative upper bound and no lower one. Its lower bound "
-                    "stays 0, which is infeasible, though some readers remove it",
-                )
+            # CPLEX documents that a negative upper bound removes the default lower one.
+            lower[j] = lower[j] if self.lower.line(j) else -np.inf
         for limits, wrong in ((self.lower, lower >= INFINITY), (self.upper, upper <= -INFINITY)):
             for j in np.flatnonzero(wrong)[:1].tolist():
                 raise LineError(
@@ -208,23 +198,6 @@ class Content:
         data = c, A, row_lower, row_upper, lower, upper, self.offset, self.maximize
         Q = self.quadratic.matrix(len(names)) if self.quadratic.values else None
         return QP(Q, *data) if Q is not None and Q.nnz else LP(*data)
-
-    def lost_in_float32(self) -> float | None:
-        """A number with more digits than float32 holds, or beyond its range, if there is one."""
-        bounds = [side.of_all(len(self.columns)) for side in (self.lower, self.upper)]
-        limits = np.concatenate([self.row_lower, self.row_upper, *bounds])
-        values = self.entries[2], self.quadratic.arrays()[2], [self.offset]
-        given = np.concatenate([*values, limits[np.abs(limits) < INFINITY]])
-        with np.errstate(over="ignore"):
-            # The shortest decimal of a float32 is the file's own number if that had few digits.
-            changed = (v for v in map(float, np.unique(given)) if not _survives(v))
-            return next(changed, None)
-
-
-def _survives(value: float) -> bool:
-    single = np.float32(value)
-    # A limit that was computed from a range may be off in its last digits.
-    return float(single) == value or math.isclose(float(str(single)), value, rel_tol=1e-14)
 
 
 def _infinite_if_huge(limits: np.ndarray) -> np.ndarray:

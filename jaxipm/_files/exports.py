@@ -32,7 +32,7 @@ from jaxipm._matrix.sparse import Sparse
 from jaxipm._matrix.symbolic.pattern import Pattern
 from jaxipm._pivoting.ranging import Ranges
 from jaxipm._pivoting.simplex.method import Simplex
-from jaxipm._problem.lp import LP, Form
+from jaxipm._problem.lp import LP
 from jaxipm._problem.qp import QP
 from jaxipm._problem.solution import Basis, Certificate, Solution, Stats, StepInfo
 
@@ -59,9 +59,6 @@ def _encode(value: Any) -> Any:
             return value
         case np.generic():
             return value.item()
-        case Form():
-            # The last tag holds the place of `nonzeros`, which a stored program does not need.
-            return ["tuple", value.maximize, value.equalities, ["hint"]]
         case tuple():
             return ["tuple", *map(_encode, value)]
         case np.dtype():

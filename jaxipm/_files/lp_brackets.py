@@ -42,6 +42,8 @@ def read_brackets(text: str, opening: Token, sign: float, spaced: bool, content:
     if not (closing := _CLOSE.match(text, position)):
         raise error("expected a quadratic term such as + 3 x ^ 2 or - x * y, or else ] / 2")
     if not closing["halved"]:
-        for k in range(count, len(held.values)):
-            held.values[k] *= 2
+        raise error(
+            "quadratic terms must end in ] / 2, or solvers disagree on them by a factor of 2. If "
+            "they are meant as written, double their coefficients and add / 2"
+        )
     return closing.end()

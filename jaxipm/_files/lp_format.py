@@ -1,4 +1,4 @@
-"""The reader of CPLEX's LP format. Where readers disagree, it reads as HiGHS does."""
+"""The reader of CPLEX's LP format. It refuses what readers disagree on."""
 
 import array
 import math
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxipm._files import lp_tokens, placeholders
-from jaxipm._files.content import Content, Entries, LineError, not_an_lp, number
+from jaxipm._files.content import Content, Entries, LineError, is_number, not_an_lp, number
 from jaxipm._files.lp_brackets import read_brackets
 from jaxipm._files.lp_cursor import INFINITE, Cursor
 from jaxipm._files.lp_plain import BOUND, Plain, split_terms
@@ -18,7 +18,7 @@ from jaxipm._files.lp_tokens import SPACED, TIGHT, Token
 _LISTS = ("integers", "binaries")
 # Plain lines are read about this many characters at a time, which bounds the memory.
 _RUN = 2**18
-_CONSTANT = re.compile(r"constant(?: term)?\s*[=:]\s*([-+]?[0-9.]+(?:e[-+]?[0-9]+)?)", re.I)
+_CONSTANT = re.compile(r"constant term\s*[=:]\s*([-+]?[0-9.]+(?:e[-+]?[0-9]+)?)", re.I)
 _GUROBI = "LP format - for model browsing"
 _END = re.compile(r"(?s:.*)(?<!\w)end(?![\w:])", re.I)
 _OPERATOR_IN_NAME = re.compile(r"[^\[(]*?(\+|-(?!>))")
@@ -93,12 +93,13 @@ class _Reader(Cursor):
         self._assemble()
 
     def doubt_names(self) -> None:
-        """Report words that look like expressions, but could only be parsed as names."""
+        """Refuse words that look like expressions, but could only be parsed as names."""
         for name, line in self.doubtful.items():
             if _PRODUCT_IN_NAME.match(name):
                 raise LineError(line, f"{name!r} holds a product outside [ ], or a stray *")
             if _OPERATOR_IN_NAME.match(name) or name[0].isdigit():
-                self.content.note("name", line, f"{name!r} is read as one name")
+                cause = f"{name!r} could be one name or an expression. Put spaces between its parts"
+                raise LineError(line, f"{cause}, or rename it")
 
     def _open(self, section: str, count: int) -> None:
         header = self.next
@@ -110,8 +111,6 @@ class _Reader(Cursor):
             self.content.maximize = section == "max"
             self._take("label")
             self.content.offset = self._read_terms(-1)
-        elif section == "cuts":
-            self.content.note("cuts", header.line, "user cuts are skipped")
         elif header.text.lower() == "lazy" and self.next.line == header.line:
             self._take("number")  # Gurobi's level of laziness
 
@@ -241,11 +240,7 @@ class _Reader(Cursor):
             self._set_bound(name.text, column, side, value, name.line)
 
     def _set_bound(self, name: str, column: int, side: str, value: float, line: int) -> None:
-        bounds = getattr(self.content, side)
-        if bounds.line(column):
-            cause = f"{name!r} has a second {side} bound, and the last is used"
-            self.content.note("second bound", line, cause)
-        bounds.set(column, value, line)
+        getattr(self.content, side).state(name, column, value, line)
 
     def _read_integer(self) -> None:
         if (name := self._take("name")) is None:
@@ -268,15 +263,14 @@ class _Reader(Cursor):
             if content.upper.get(column) == math.inf:
                 content.upper.set(column, 1.0, line)
             if content.upper.get(column) > 1 or content.lower.get(column) < 0:
-                cause = f"{names[column]!r} is binary but has wider bounds, and those are used"
-                content.note("binary", line, cause)
+                cause = f"{names[column]!r} is binary but has wider bounds. Remove one or the other"
+                raise LineError(line, cause)
         for line, comment in self.comments:
             if (found := _CONSTANT.search(comment)) is None:
                 continue
             # GLPK's own form is obeyed. Any other may be a remark about a term that is there.
             if re.fullmatch(r"\\\* constant term = \S+ \*\\\s*", comment) and not content.offset:
                 content.offset = number(found[1], line)
-            else:
-                content.note(
-                    "constant", line, f"a comment names the constant {found[1]}. It is not added"
-                )
+            elif not content.offset and is_number(found[1]) and number(found[1], line):
+                cause = f"only a comment names the constant {found[1]}. Add it to the objective"
+                raise LineError(line, f"{cause}, or remove the comment")

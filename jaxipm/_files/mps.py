@@ -1,13 +1,22 @@
-"""The reader of MPS files, fixed or free. Where readers disagree, it reads as HiGHS does."""
+"""The reader of MPS files, fixed or free. It refuses what readers disagree on."""
 
 import array
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
 from jaxipm._files import mps_comments, mps_quadratic, placeholders
-from jaxipm._files.content import Content, LineError, is_number, not_an_lp, number, numbers
+from jaxipm._files.content import (
+    Content,
+    LineError,
+    first_in_place,
+    is_number,
+    not_an_lp,
+    number,
+    numbers,
+)
 from jaxipm._files.mps_layout import QUADRATIC, Section, fixed_fields, has_blank_name, sections
 
 # What each type of bound sets: (lower, upper), where VALUE is the record's own.
@@ -89,10 +98,8 @@ class _Reader:
             readers.get(section.name, self._read_head)(section)
         for name, lines in self.sets.items():
             for later, line in list(lines.items())[1:]:
-                cause = f"{later!r} is a further set of {name}. All sets are used together"
-                self.content.note(
-                    "sets", line, cause + ", though some readers take the first alone"
-                )
+                cause = f"{later!r} is a second set of {name}, which some readers skip. Give all"
+                raise LineError(line, f"{cause} its records the first set's name, or remove them")
         self._assemble()
 
     def _records(self, section: Section) -> Records:
@@ -140,8 +147,6 @@ class _Reader:
 
     def _read_rows(self, section: Section) -> None:
         rows, kinds, are_cuts = self.rows, self.kinds, section.name == "USERCUTS"
-        if are_cuts:
-            self.content.note("cuts", section.first_line, "user cuts are skipped")
         for line, _, fields in self._records(section):
             if len(fields) != 2 or (kind := fields[0].upper()) not in ("N", "E", "L", "G"):
                 raise LineError(line, "a row needs a type (N, E, L or G) and a name")
@@ -194,6 +199,7 @@ class _Reader:
 
     def _read_bounds(self, section: Section) -> None:
         content, names = self.content, self.sets.setdefault("BOUNDS", {})
+        later: list[tuple] = []  # the bounds of all sets but the first
         for line, _, (kind, *fields) in self._records(section):
             if (kind := kind.upper()) in ("SC", "SI"):
                 raise not_an_lp(line, f"the bound {kind} of a semi-continuous variable")
@@ -216,20 +222,30 @@ class _Reader:
             if (column := content.columns.get(fields[-1])) is None:
                 cause = f"a bound names the column {fields[-1]!r}, which is not in COLUMNS"
                 raise LineError(line, cause)
-            if len(fields) == 2 and fields[0] not in names:
-                names[fields[0]] = line
-            if (lower is not None and content.lower.line(column)) or (
-                upper is not None and content.upper.line(column)
-            ):
-                cause = f"{fields[-1]!r} has a second bound of the same kind, and the first is used"
-                content.note("second bound", line, cause)
-                continue
-            if lower is not None:
-                content.lower.set(column, lower, line)
-            if upper is not None:
-                content.upper.set(column, upper, line)
-            if kind in ("LI", "UI", "BV"):
-                content.integers.add(column)
+            if len(fields) == 2:
+                names.setdefault(fields[0], line)
+            bound = fields[-1], column, kind, lower, upper, line
+            if len(fields) == 2 and len(names) > 1 and fields[0] != next(iter(names)):
+                later.append(bound)
+            else:
+                self._set_bound(*bound)
+        if len(later) == len(names) - 1 > 1:
+            # Names that change with every record only number the records.
+            names.clear()
+            for bound in later:
+                self._set_bound(*bound)
+        elif any(content.upper.line(v[1]) for v in later[1:] if v[4] is not None):
+            # Sets that bound the same columns are alternatives, of which MPS takes the first.
+            names.clear()
+
+    def _set_bound(
+        self, name: str, column: int, kind: str, lower: Any, upper: Any, line: int
+    ) -> None:
+        for side, value in ((self.content.lower, lower), (self.content.upper, upper)):
+            if value is not None:
+                side.state(name, column, value, line)
+        if kind in ("LI", "UI", "BV"):
+            self.content.integers.add(column)
 
     def _read_quadratic(self, section: Section) -> None:
         columns, table = self.content.columns, self.tables[section.name]
@@ -255,21 +271,17 @@ class _Reader:
             return self.rows.get(self.objective, -1)
         return self.kinds.index("N") if "N" in self.kinds else -1
 
-    def _first_values(self, section: str) -> tuple[np.ndarray, ...]:
-        """The table of a section. Of two values for one place the first is used."""
-        rows, columns, _, lines = table = self.tables[section].arrays()
-        first = np.zeros(rows.size, bool)
-        first[np.unique(columns.astype(np.int64) * len(self.rows) + rows, return_index=True)[1]] = (
-            True
-        )
-        if first.all():
-            return table
-        row_names, column_names = list(self.rows), list(self.content.columns)
-        for k in np.flatnonzero(~first):
-            owner = f"column {column_names[columns[k]]!r}" if section == "COLUMNS" else section
-            cause = f"{owner} has two values for row {row_names[rows[k]]!r}, and the first is used"
-            self.content.note("second value", lines[k], cause)
-        return tuple(v[first] for v in table)
+    def _values(self, section: str) -> tuple[np.ndarray, ...]:
+        """The table of a section, with each place once. A value may be repeated, not changed."""
+        rows, columns, values, lines = table = self.tables[section].arrays()
+        first = first_in_place(rows, columns)
+        for k in np.flatnonzero(values != values[first])[:1]:
+            names = list(self.content.columns)
+            owner = f"column {names[columns[k]]!r}" if section == "COLUMNS" else section
+            cause = f"{owner} has two values for row {list(self.rows)[rows[k]]!r}"
+            raise LineError(lines[k], f"{cause}. Keep one of them, or write their sum")
+        is_first = first == np.arange(first.size)
+        return table if is_first.all() else tuple(v[is_first] for v in table)
 
     def _assemble(self) -> None:
         content, kinds = self.content, np.array(self.kinds, str)
@@ -282,7 +294,7 @@ class _Reader:
         content.row_names = [
             name for name, keep in zip(self.rows, kept.tolist(), strict=True) if keep
         ]
-        rows, columns, values, lines = self._first_values("COLUMNS")
+        rows, columns, values, lines = self._values("COLUMNS")
         counts = kept[rows] | (rows == objective)
         rows = np.where(rows == objective, -1, np.cumsum(kept, dtype=np.int32)[rows] - 1)
         content.entries = rows[counts], columns[counts], values[counts]
@@ -294,7 +306,7 @@ class _Reader:
             np.zeros(kinds.size, int),
         )
         for vector, name in ((width, "RANGES"), (side, "RHS")):
-            rows, _, values, own_lines = self._first_values(name)
+            rows, _, values, own_lines = self._values(name)
             vector[rows], lines[rows] = values, own_lines
         if objective >= 0 and side[objective]:
             self._set_constant(float(side[objective]), lines[objective])
@@ -315,9 +327,6 @@ class _Reader:
         if math.isinf(value):
             raise LineError(line, "the constant of the objective is infinite")
         self.content.offset = value if self.by_glpk else -value
-        if self.by_glpk:
-            cause = f"the file has GLPK's header, so the objective's constant is read as {value!r}"
-            self.content.note("constant", line, f"{cause}. Most other solvers read {-value!r}")
 
 
 def _unquoted(field: str) -> str:

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from jaxipm._files.content import Content
+from jaxipm._files.content import Content, LineError
 
 # GLPK opens every MPS file with these six comments.
 _GLPK_HEADER = ["Problem:", "Class:", "Rows:", "Columns:", "Non-zeros:", "Format:"]
@@ -24,19 +24,15 @@ def is_by_glpk(header: list[tuple[int, str]]) -> bool:
 def obey_sense(content: Content, comments: list[tuple[int, str]], body: int, text: str) -> None:
     """Maximise if PuLP's comment says so above line `body`, where the first section begins.
 
-    Any other comment that only says to maximise gets a warning, and changes nothing.
+    Any other comment that only says to maximise is refused.
     """
     stated = [(line, c.strip()) for line, c in comments if _OTHER_MAXIMIZE.fullmatch(c)]
     by_pulp = [line for line, comment in stated if comment == _PULP_MAXIMIZE and line < body]
-    if not by_pulp:
-        for line, comment in stated:
-            cause = f"{comment!r} is only a comment, so the objective is minimised. To maximise it"
-            content.note("sense", line, cause + ", add the line 'OBJSENSE MAX' above ROWS")
-        return
-    cause = "only this comment says to maximise. It is obeyed"
-    if _NUMBER_OF_PULP_4.search(text):
+    if stated and not by_pulp:
+        line, comment = stated[0]
+        cause = f"{comment!r} is only a comment, which solvers ignore. Add the line"
+        raise LineError(line, f"{cause} 'OBJSENSE MAX' or 'OBJSENSE MIN' above ROWS")
+    content.maximize = bool(by_pulp)
+    if by_pulp and _NUMBER_OF_PULP_4.search(text):
         rows, columns, values = content.entries
         content.entries = rows, columns, np.where(rows < 0, -values, values)
-        cause += ", and the costs, which PuLP 4 writes negated, are turned back"
-    content.maximize = True
-    content.note("sense", by_pulp[0], cause)

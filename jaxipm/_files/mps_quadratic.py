@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse
 
-from jaxipm._files.content import Content, LineError
+from jaxipm._files.content import Content, LineError, first_in_place
 from jaxipm._files.mps_layout import Section
 
 
@@ -11,24 +11,19 @@ def add_section(content: Content, section: Section, entries: tuple[np.ndarray, .
     """Add the (rows, columns, values, lines) of `section` to the cost x'Q x / 2.
 
     QMATRIX and QCMATRIX hold all of Q. QUADOBJ and QSECTION hold one of each pair of entries off
-    its diagonal, except in COIN-OR's files, which list both.
+    its diagonal.
     """
     (rows, columns, values, lines), size = entries, len(content.columns)
     for line in lines[np.isinf(values)][:1]:
         raise LineError(line, "a quadratic coefficient is infinite")
+    is_whole = section.name.endswith("MATRIX")
+    places = (rows, columns) if is_whole else (np.minimum(rows, columns), np.maximum(rows, columns))
+    for k in np.flatnonzero(first_in_place(*places) != np.arange(rows.size))[:1]:
+        cause = f"{section.name} has two values for one pair of columns. Keep one of them"
+        raise LineError(lines[k], cause + ", or put the whole matrix in QMATRIX" * (not is_whole))
     given = scipy.sparse.csr_array((values, (rows, columns)), (size, size))
-    is_whole, off_diagonal = not (given != given.T).nnz, (rows != columns) & (values != 0)
-    if section.name.endswith("MATRIX"):
-        # A writer may round the two halves differently.
-        if abs(given - given.T).max() > 1e-9 * abs(given).max():
-            cause = f"{section.name} must hold a symmetric matrix. One triangle goes in QUADOBJ"
-            raise LineError(section.first_line, cause)
-    elif is_whole and off_diagonal.any():
-        cause = f"{section.name} holds both triangles, and is read as the whole matrix"
-        content.note("quadratic", section.first_line, f"{cause}. HiGHS would add the two")
-    else:
-        values = np.where(off_diagonal, 2 * values, values)
-        if scipy.sparse.triu(given.multiply(given.T), 1).count_nonzero():
-            cause = f"{section.name} has two values for one pair of columns, and they are added"
-            content.note("quadratic", section.first_line, cause)
-    content.quadratic.extend(rows, columns, values)
+    # A writer may round the two halves differently.
+    if is_whole and abs(given - given.T).max() > 1e-9 * abs(given).max():
+        cause = f"{section.name} must hold a symmetric matrix. One triangle goes in QUADOBJ"
+        raise LineError(section.first_line, cause)
+    content.quadratic.extend(rows, columns, np.where(is_whole | (rows == columns), 1, 2) * values)

@@ -12,27 +12,28 @@ from typing import Any
 
 import jax
 
+from jaxipm._base.host import as_given, has_original, remember
 from jaxipm._files.exports import NAMED_TUPLES, OPTIONS, RESULTS
 from jaxipm._files.read import LPFile
 from jaxipm._matrix.dense import Dense
 from jaxipm._matrix.matrix_free import MatrixFree, Products
-from jaxipm._matrix.patterns import pattern_if_mostly_zero
 from jaxipm._matrix.signed_pair import SignedPair
 from jaxipm._matrix.sparse import Sparse
 from jaxipm._matrix.symbolic.pattern import Pattern
-from jaxipm._problem.lp import LP, Form
+from jaxipm._problem.lp import LP
 from jaxipm._problem.qp import QP, joined
 from jaxipm._problem.solution import Status
 
 _LP_LEAVES = ("c", "A", "row_lower", "row_upper", "lower", "upper", "offset")
 
 
-def restore(kind: str, fields: dict[str, Any]) -> Any:
+def restore(kind: str, fields: dict[str, Any], originals: dict[str, Any] | None = None) -> Any:
     """Rebuild a pickled object. `pickle.load` calls this, and other code need not.
 
     Args:
         kind: the name of the object's class.
         fields: its data, by name.
+        originals: for float32 fields that were given in float64, those numbers.
 
     Example:
         >>> import pickle
@@ -41,6 +42,8 @@ def restore(kind: str, fields: dict[str, Any]) -> Any:
     """
     if kind not in CLASSES:
         raise ValueError(f"This pickle holds a {kind!r}, which needs a newer version of jaxipm.")
+    for name, original in (originals or {}).items():
+        remember(fields[name], original)
     return _FORMATS[CLASSES[kind]][1](**fields)
 
 
@@ -56,13 +59,12 @@ def _fields(value: Any) -> dict[str, Any]:
 def _lp_fields(lp: LP) -> dict[str, Any]:
     children, form = lp.tree_flatten_with_keys()
     leaves = {name: leaf for name, (_, leaf) in zip(_LP_LEAVES, children, strict=True)}
-    return leaves | {"maximize": form.maximize, "equalities": form.equalities}
+    return leaves | {"maximize": form[0], "equalities": form[1]}
 
 
 def _build_lp(maximize: bool, equalities: bool, **leaves: Any) -> LP:
     """This skips the constructor's checks, since the LP may be a batch."""
-    form = Form(maximize, equalities, pattern_if_mostly_zero(leaves["A"]))
-    return LP.tree_unflatten(form, [leaves[name] for name in _LP_LEAVES])
+    return LP.tree_unflatten((maximize, equalities), [leaves[name] for name in _LP_LEAVES])
 
 
 def _products_fields(A: Products) -> dict[str, Any]:
@@ -87,7 +89,9 @@ def _build_products(dtype: str, **matrix: Any) -> Products:
 
 
 def _reduce(fields_of: Callable[[Any], dict[str, Any]], value: Any) -> tuple:
-    return restore, (type(value).__name__, fields_of(value))
+    fields = fields_of(value)
+    originals = {name: as_given(v) for name, v in fields.items() if has_original(v)}
+    return restore, (type(value).__name__, fields, originals)
 
 
 # For each class, the function that lists its fields and the one that builds it from them.

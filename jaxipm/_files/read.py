@@ -6,8 +6,6 @@ import re
 import warnings
 from pathlib import Path
 
-import numpy as np
-
 from jaxipm._files import lp_format, mps
 from jaxipm._files.text import read_text
 from jaxipm._problem.lp import LP
@@ -38,11 +36,11 @@ def read(path: str | os.PathLike) -> LPFile:
     """Read an MPS file, fixed or free, or a file in CPLEX's LP format.
 
     The file may be compressed with gzip or bzip2. Integer variables are relaxed, with a warning.
-    The data are float64 if JAX has that enabled.
+    Outside `jit`, a solve uses all the digits of the file, whatever JAX's setting.
 
     Raises:
         OSError: if the file cannot be opened.
-        ValueError: if it is empty, cut off, malformed, or neither an LP nor a convex QP.
+        ValueError: if it is empty, cut off, malformed, ambiguous, or neither an LP nor a convex QP.
 
     Example:
         >>> _ = path.write_text("Maximize\\n 3 x + y\\nSubject To\\n x + y <= 2\\nEnd")
@@ -62,16 +60,10 @@ def _read(path: Path) -> LPFile:
     reader = lp_format if suffix == "lp" or lp_format.is_lp_format(text) else mps
     content = reader.parse(text, is_compressed)
     del text
-    lp, notes = content.problem(), content.notes()
-    if content.integers:
-        notes.append(f"{len(content.integers)} integer variables are relaxed to continuous ones")
-    if lp.c.dtype == np.float32 and (lost := content.lost_in_float32()) is not None:
-        notes.append(
-            f"JAX is in float32, which does not keep numbers such as {lost!r}. For float64, call "
-            "jax.config.update('jax_enable_x64', True) before reading"
-        )
-    for note in notes:
-        warnings.warn(f"{path}: {_shortened(note)}.", stacklevel=3)
+    lp = content.problem()
+    if count := len(content.integers):
+        message = f"{path}: {count} integer variables are relaxed to continuous ones."
+        warnings.warn(message, stacklevel=3)
     return LPFile(lp, tuple(content.row_names), tuple(content.columns))
 
 

@@ -1,11 +1,12 @@
-"""From a file's bytes to its text, however it was compressed and encoded."""
+"""From a file's bytes to its text, however it was compressed and encoded, and back."""
 
 import bz2
-import codecs
 import gzip
 import io
+import json
+import shutil
+import tempfile
 import unicodedata
-import warnings
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -13,15 +14,10 @@ from pathlib import Path
 # The most bytes that a compressed file may expand to.
 MOST_UNPACKED = 256 << 20
 _UNPACKERS: dict[bytes, Callable] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open}
-# UTF-32 first, since its mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 # What editors leave behind: hard spaces, a typographic minus and stray marks.
 _PLAIN = {0xA0: " ", 0x202F: " ", 0x2212: "-", 0xFEFF: None, 0x200B: None}
+# A byte that is no part of UTF-8 means what it does in Windows-1252.
+_WINDOWS = {0xDC00 + k: bytes([k]).decode("cp1252", "backslashreplace") for k in range(128, 256)}
 
 
 def read_text(path: Path) -> tuple[str, bool]:
@@ -31,8 +27,9 @@ def read_text(path: Path) -> tuple[str, bool]:
     """
     data = path.read_bytes()
     is_compressed = data.startswith(tuple(_UNPACKERS))
-    text = _decode(_unpacked(data)).replace("\x1a", "").rstrip("\0")
-    text = normalised(text)
+    data = _unpacked(data)
+    text = data.decode(json.detect_encoding(data), "surrogateescape")
+    text = normalised(text.replace("\x1a", "").rstrip("\0"))
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(f"line {line} is binary data, not text. Only gzip and bzip2 are unpacked")
@@ -43,7 +40,9 @@ def read_text(path: Path) -> tuple[str, bool]:
 
 def normalised(text: str) -> str:
     """The text with one spelling for each accented letter, so that a name is one variable."""
-    return text if text.isascii() else unicodedata.normalize("NFC", text).translate(_PLAIN)
+    if text.isascii():
+        return text
+    return unicodedata.normalize("NFC", text.translate(_WINDOWS)).translate(_PLAIN)
 
 
 def _unpacked(data: bytes) -> bytes:
@@ -62,18 +61,18 @@ def _unpacked(data: bytes) -> bytes:
     return data
 
 
-def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None and data[:4].count(0) == 2:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
+def write_whole(path: Path, data: bytes) -> None:
+    """Write `data`, or else leave an older file as it is and raise an error that names it."""
+    target = path.resolve()
     try:
-        return data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            raise ValueError(f"the {encoding} text is cut off or damaged") from None
-    # Only names and comments can differ between code pages, so a guess is enough.
-    warnings.warn("The file is not UTF-8. Its names are read as Windows-1252.", stacklevel=5)
-    try:
-        return data.decode("cp1252")
-    except UnicodeDecodeError:
-        return data.decode("latin-1")
+        if path.exists() and not path.is_file():  # A pipe or a device cannot be replaced.
+            path.write_bytes(data)
+            return
+        # Nobody else can look into this folder, so a private file stays private throughout.
+        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".") as folder:
+            (draft := Path(folder, "draft")).write_bytes(data)
+            if target.exists():
+                shutil.copymode(target, draft)
+            draft.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None

@@ -11,9 +11,11 @@ import numpy as np
 import scipy.sparse
 
 from jaxipm._base.checks import is_traced
+from jaxipm._base.host import as_given
 from jaxipm._files import placeholders
 from jaxipm._files.names import legal_names, lp_name, mps_name, unused
 from jaxipm._files.read import LPFile
+from jaxipm._files.text import write_whole
 from jaxipm._matrix.convert import to_scipy
 from jaxipm._problem.lp import INFINITY, LP, written_out
 from jaxipm._problem.qp import QP, split
@@ -80,7 +82,7 @@ def write(
         columns.append(unused("Constant", {*rows, *columns}))
         comments.append(placeholders.VARIABLE_COMMENT.format(columns[-1]))
     data = "\n".join([*lines(numbers, rows, columns, comments), ""]).encode()
-    _replace(path, pack(data) if pack else data)
+    write_whole(path, pack(data) if pack else data)
 
 
 def _numbers(lp: LP, Q: Any) -> _Numbers:
@@ -93,11 +95,13 @@ def _numbers(lp: LP, Q: Any) -> _Numbers:
             raise ValueError("lp has a limit that is NaN, or an infinity that no point can meet.")
         return list(zip(*(v.tolist() for v in sides), strict=True))
 
-    (m, n), A, c = lp.shape, to_scipy(lp.A).astype(float), np.asarray(lp.c, float)
+    (m, n), A, c = lp.shape, to_scipy(lp.A).astype(float), np.asarray(as_given(lp.c), float)
     if not np.isfinite(np.concatenate([A.data, c, [lp.offset]])).all():
         raise ValueError("lp has a cost or an entry of A that is NaN or infinite.")
     rows, bounds = pairs(lp.row_lower, lp.row_upper, m), pairs(lp.lower, lp.upper, n)
-    return _Numbers(c.tolist(), A, rows, bounds, float(lp.offset), lp.maximize, _triangle(Q))
+    return _Numbers(
+        c.tolist(), A, rows, bounds, float(as_given(lp.offset)), lp.maximize, _triangle(Q)
+    )
 
 
 def _triangle(Q: Any) -> list[tuple[int, int, float]]:
@@ -204,15 +208,3 @@ def _lines_of(A: scipy.sparse.sparray) -> Iterator[list[tuple[int, float]]]:
     """The indices and values in each compressed row or column."""
     entries = list(zip(A.indices.tolist(), A.data.tolist(), strict=True))
     return (entries[a:b] for a, b in zip(A.indptr, A.indptr[1:], strict=False))
-
-
-def _replace(path: Path, data: bytes) -> None:
-    """Write beside `path` and then rename, so that a failure leaves an older file whole."""
-    target = path.resolve()
-    partial = target.with_name(f".{target.name}.{os.getpid()}")
-    try:
-        partial.write_bytes(data)
-        partial.replace(target)
-    except OSError as error:
-        partial.unlink(missing_ok=True)
-        raise OSError(error.errno, error.strerror, str(path)) from None

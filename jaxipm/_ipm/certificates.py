@@ -7,9 +7,10 @@ vector. `_checks` decides whether a candidate proves anything.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import by_precision
-from jaxipm._batch.packing import stored
-from jaxipm._batch.reductions import Max, reduce_all, total
+from jaxipm._base.numerics import by_precision, finite_or_zero, larger
+from jaxipm._batch.control import any_member
+from jaxipm._batch.packing import stored, while_loop
+from jaxipm._batch.reductions import Max, maximum, reduce_all, total
 from jaxipm._ipm import tuning
 from jaxipm._ipm.iterate import Iterate
 from jaxipm._problem.limits import Pair
@@ -30,9 +31,30 @@ def candidates(problem: Problem, point: Iterate, tol: Array) -> Pair:
     )
     cutoff = by_precision(d.dtype, *tuning.CERTIFICATE_CUTOFF)
     d = jnp.where(sizes[0] > cutoff * top.d_size, d / top.d, 0)
-    y = jnp.where(sizes[1] > cutoff * top.y_size, y / top.y, 0)
-    d, y = stored((d, y))
-    return sharpened(problem, d, y) if d.dtype == jnp.float32 else (d, y)
+    y = _without_spoilers(problem, y, sizes[1], cutoff * top.y_size, top.y_size) / top.y
+    d, y = stored((d, finite_or_zero(y)))
+    return sharpened(problem, d, y) if d.dtype == jnp.float32 or problem.A.Q else (d, y)
+
+
+def _without_spoilers(problem: Problem, y: Array, sizes: Array, least: Array, top: Array) -> Array:
+    """The (m,) y without the entries whose `sizes` are too small to belong to a Farkas vector.
+
+    The part of y that does not diverge can have any size. It shows in the sums of A'y that have
+    the wrong sign and do not cancel. So the cutoff rises from `least` until none of them is left,
+    unless that would cut into the `top` entries.
+    """
+
+    def raised(cutoffs: Pair) -> Pair:
+        rest = jnp.where(sizes > cutoffs[1], y, 0)
+        z, terms = -problem.A.rmatvec(rest), problem.A.absolute().rmatvec(jnp.abs(rest))
+        spoils = jnp.isinf(problem.columns.limit_for(z)) & (jnp.abs(z) > uncancelled * terms)
+        spoiler = maximum(jnp.where(spoils, terms * problem.columns.unit, 0))
+        new = jnp.where(spoiler > 0, 2 * larger(spoiler, cutoffs[1]), cutoffs[1])
+        return cutoffs[1], jnp.where(new < tuning.MOST_CUTOFF * top, new, cutoffs[1])
+
+    uncancelled = by_precision(y.dtype, *tuning.UNCANCELLED)
+    cutoffs = while_loop(lambda v: any_member(v[1] > v[0]), raised, (0 * least, least))
+    return jnp.where(sizes > cutoffs[1], y, 0)
 
 
 def _impossible_rows(problem: Problem, tol: Array) -> Array:

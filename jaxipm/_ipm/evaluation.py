@@ -18,7 +18,7 @@ from jaxipm._ipm.iterate import Iterate, Residuals, residuals
 from jaxipm._problem import barrier
 from jaxipm._problem.limits import Pair
 from jaxipm._problem.problem import Problem
-from jaxipm._problem.settings import default_tolerance
+from jaxipm._problem.settings import tolerance
 
 
 class Evaluation(NamedTuple):
@@ -96,6 +96,8 @@ def residual_divisors(problem: Problem, point: Iterate, Ax: Array) -> Pair:
     if problem.smoothing is None:
         return plain
     # A smoothed point needs its slacks right, so a large limit counts only by its rounding error.
-    rounding = tuning.NOISE * epsilon(Ax.dtype) / default_tolerance(Ax.dtype) * limits
+    rounding = (
+        tuning.NOISE * epsilon(Ax.dtype) / tolerance(None, Ax.dtype, problem.data_type) * limits
+    )
     smoothed = barrier.forces(problem, point.x, point.z), problem.row_floor + rounding
     return select(barrier.is_on(problem), smoothed, plain)

@@ -68,7 +68,7 @@ def solve_exactly(
         change, left = _correction(
             system, weights, inverse, old.verdict.unmet, goal, count == 0, most
         )
-        u = _without_noise(plus(old.solution, 1.0, change), rhs, units, stiffness)
+        u = _without_noise(system, plus(old.solution, 1.0, change), rhs, units, stiffness)
         left = plus(old.verdict.conflict, 1.0, left)
         conflict = update_if_any(count > 0, lambda _: proved(system, units, left, weights), zeros)
         verdict = check_solution(system, units, stiffness, rhs, u, conflict)
@@ -201,14 +201,18 @@ def _zeros_like(v: Pair) -> Pair:
     return jnp.zeros_like(v[0]), jnp.zeros_like(v[1])
 
 
-def _without_noise(u: Pair, rhs: Pair, units: Pair, stiffness: Stiffness) -> Pair:
+def _without_noise(
+    system: NewtonSystem, u: Pair, rhs: Pair, units: Pair, stiffness: Stiffness
+) -> Pair:
     """`u`, with zeros for dx or dy if all of it is rounding error, as dx is at a vertex."""
+    # An equation whose diagonal is zero needs the other half of `u`, however small that is.
+    f, g = jnp.where(system.curvatures == 0, rhs[0], 0), jnp.where(system.R == 0, rhs[1], 0)
     top = reduce_all(
         u[0].dtype,
         dx=Max(jnp.abs(u[0]) / units[0]),
         dy=Max(jnp.abs(u[1]) / units[1]),
-        f=Max(jnp.abs(rhs[0])),
-        g=Max(jnp.abs(rhs[1])),
+        f=Max(jnp.abs(f)),
+        g=Max(jnp.abs(g)),
     )
     rounding = ROUNDING * epsilon(top.dx.dtype)
     no_dx = (top.g == 0) & (stiffness.most * top.dx < rounding * top.dy)

@@ -16,7 +16,7 @@ from jaxipm._ipm.newton import Direction, Newton
 from jaxipm._ipm.start import centred_start, scaled_start
 from jaxipm._linear.system import Accuracy
 from jaxipm._problem.problem import Problem
-from jaxipm._problem.settings import default_tolerance
+from jaxipm._problem.settings import tolerance
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +46,6 @@ class LongStep(Method):
     start: str = "safe"
     stop_mu: float | None = None
 
-    _max_steps = 500
     _patience = tuning.LONG_STEP_PATIENCE
     _exact_newton = True
 
@@ -71,6 +70,9 @@ class LongStep(Method):
         length = self._step_length(problem, now, direction)
         return direction, length, length
 
+    def _default_steps(self, m: int, n: int) -> int:
+        return 500
+
     def _start(self, problem: Problem, magnification: Array | float = 1.0) -> Iterate:
         if self.start == "safe":
             return scaled_start(problem, tuning.LONG_STEP_START * magnification)
@@ -85,7 +87,7 @@ class LongStep(Method):
     def _first_least_mu(self, now: Evaluation) -> Array:
         slack_error = maximum(jnp.abs(now.residuals.sides) / now.point.t)
         # Section 7: from a feasible start the neighbourhood has no condition on the residuals.
-        feasible = now.errors._replace(gap=slack_error).within(default_tolerance(now.mu.dtype) / 10)
+        feasible = now.errors._replace(gap=slack_error).within(tolerance(None, now.mu.dtype) / 10)
         return jnp.where(feasible, 0, now.mu)
 
     def _may_end(self, now: Evaluation) -> Array:

@@ -25,7 +25,7 @@ from jaxipm._matrix.convert import as_floats
 from jaxipm._matrix.patterns import with_plan, without_pattern
 from jaxipm._problem.lp import LP, rebuilt, require_lp
 from jaxipm._problem.problem import Problem
-from jaxipm._problem.settings import default_tolerance
+from jaxipm._problem.settings import tolerance
 from jaxipm._problem.solution import StepInfo
 
 
@@ -64,7 +64,6 @@ class Method(abc.ABC):
         [1. 0.]
     """
 
-    _max_steps: ClassVar[int] = 200  # when the user gives none
     _patience: ClassVar[int] = tuning.PATIENCE
     # Whether the steps must be Newton's own, as in the paper, with the least regularisation.
     _exact_newton: ClassVar[bool] = False
@@ -123,6 +122,10 @@ class Method(abc.ABC):
         return _condition(
             self, _held_for(lp, linear_solver), state, key, linear_solver or Cholesky()
         )
+
+    def _default_steps(self, m: int, n: int) -> int:
+        """`max_steps` for a problem of this shape, if the user gives none."""
+        return 200
 
     def _start(self, problem: Problem, magnification: Array | float = 1.0) -> Iterate:
         """The method's own starting point, or one `magnification` times as far out."""
@@ -222,7 +225,7 @@ def _step(
 ) -> tuple[State, StepInfo]:
     problem = Problem.of(lp)
     now = as_evaluation(problem, state, method._exact_newton)
-    tol = jnp.asarray(default_tolerance(lp.c.dtype), lp.c.dtype)
+    tol = tolerance(None, lp.c.dtype)
     step = take_step(method, problem, now, solver, key, tol, jnp.array(True))
     now = evaluate_step(method, problem, step)
     return as_state(problem, now, method._exact_newton), describe(problem, step, now)

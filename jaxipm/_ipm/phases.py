@@ -76,8 +76,7 @@ class Findings(NamedTuple):
     has_ray: Array
     has_feasible: Array
     ray: Array  # (n,)
-    feasible: Array  # (n,) a point that meets the limits
-    row_shift: Array  # (m,) by how much that point misses each row
+    row_shift: Array  # (m,) by how much the feasible point of phase one misses each row
     shares: Array  # for each unknown that is eliminated, its share of the regularisation in RESTART
     implicit: Array | None  # (p,) with smoothing, the implicit equalities
 
@@ -88,7 +87,7 @@ class Findings(NamedTuple):
         implicit = None if problem.smoothing is None else jnp.zeros_like(problem.inequalities.mask)
         shares = jnp.ones_like(problem.A.eliminated((x, y)))
         return cls(
-            jnp.asarray(phase, jnp.int32), no, problem.dual_scale, no, no, x, x, y, shares, implicit
+            jnp.asarray(phase, jnp.int32), no, problem.dual_scale, no, no, x, y, shares, implicit
         )
 
 
@@ -183,7 +182,7 @@ def decide(
     phase = jnp.where(again, MAIN, jnp.where(ends, row.next, old.phase))
     status = decided(
         jnp.where(phase == NO_PHASE, int(Status.NUMERICAL_TROUBLE), jnp.int32(RUNNING)),
-        optimal=verdict.optimal & ~searching & ~again,
+        optimal=verdict.optimal & ~searching & ~again & ~has_ray,
         feasible=has_feasible,
         is_ray=has_ray,
         is_farkas=proofs.is_farkas,
@@ -214,7 +213,6 @@ def findings_after(
         new.has_ray,
         new.has_feasible,
         jnp.where(proofs.is_ray, proofs.ray, old.ray),
-        jnp.where(new.is_feasible, now.point.x, old.feasible),
         jnp.where(found, now.Ax - problem.rows.clip(now.Ax), old.row_shift),
         jnp.where(new.is_near, regularisation.shares(problem, terms), old.shares),
         smoothing.with_implicit_equalities(problem, now.point, found, tol),

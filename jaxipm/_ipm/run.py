@@ -99,7 +99,7 @@ def begin(settings: Settings, problem: Problem, inputs: Inputs) -> Run:
         Findings.at(problem, phase),
         starts=status == RUNNING,
         last_step=jnp.asarray(inputs.max_steps),
-        polishes=None if settings.insists else none,
+        polishes=None if settings.require_active_set else none,
     )
     path = Path(Step.none(point), no, none, none, t > 0 if settings.polish else None)
     return Run(path, progress, history, outcome)
@@ -112,7 +112,6 @@ def conclude(problem: Problem, run: Run) -> Solution:
     certificate = Certificate(
         jnp.where(infeasible, best.y, 0), jnp.where(unbounded, known.ray, 0), problem.crossed
     )
-    # An unbounded problem returns a feasible point, from which its ray starts.
-    values = values_at(problem, jnp.where(unbounded, known.feasible, best.x), best.y)
+    values = values_at(problem, best.x, best.y)
     stats = Stats(run.path.steps, run.path.inner_steps, *best.errors)
     return Solution(*values, status, stats, certificate, run.history)

@@ -44,7 +44,11 @@ def check(
         inputs = inputs._replace(polish=inputs.polish & tries)
         polishes += (due & symptoms.near).astype(jnp.int32)
     found, verdict = _check_point(settings, problem, inputs, now, path, idle_steps, symptoms)
-    proofs = _check_certificates(problem, now.point, due & ~(verdict.optimal & symptoms.near), tol)
+    # The rounding of a singular Q can give a problem that has a ray an optimum far out along it.
+    is_settled = verdict.optimal & symptoms.near
+    if problem.A.Q is not None:
+        is_settled &= ~phases.diverges(problem, now)[0]
+    proofs = _check_certificates(problem, now.point, due & ~is_settled, tol)
     decision = phases.decide(problem, old.known, now, verdict, proofs, symptoms, tol)
     known = phases.findings_after(problem, old.known, decision, now, verdict.terms, proofs, tol)
     status, starts = decision.status, decision.starts
@@ -55,11 +59,11 @@ def check(
     status = jnp.where(due, status, old.status)
 
     # Until a point is accepted, the best iterate stands in for it.
-    better = _rank(problem, now.errors, tol) < _rank(problem, old.incumbent.errors, tol)
-    better &= due & ~phase.seeks_feasibility & jnp.isfinite(now.errors.gap + now.mu)
-    better, optimal = stored((better, due & (status == int(Status.OPTIMAL))))
-    iterate = old.incumbent._replace(x=now.point.x, y=now.point.y, errors=now.errors)
-    best = select(optimal, found, select(better, iterate, old.incumbent))
+    better = _rank(problem, found.errors, tol) < _rank(problem, old.incumbent.errors, tol)
+    better &= jnp.isfinite(now.errors.gap + now.mu + sum(found.errors))
+    # A ray starts from the feasible point of phase one, which no later iterate may displace.
+    better = decision.is_feasible | (better & ~(old.known.has_feasible & ~verdict.feasible))
+    best = select(stored(due & (better | (status == int(Status.OPTIMAL)))), found, old.incumbent)
     return Outcome(
         status,
         best._replace(y=jnp.where(proofs.is_farkas, proofs.farkas, best.y)),

@@ -106,6 +106,8 @@ NEAR = 100.0
 DIVERGED = 1e3
 # Entries below this share of the largest are left out of a certificate.
 CERTIFICATE_CUTOFF = (1e-5, 1e-12)
+# That share rises, up to MOST_CUTOFF, while a sum of the wrong sign keeps this share of its terms.
+MOST_CUTOFF, UNCANCELLED = 1e-4, (1e-2, 1e-6)
 # Multipliers that start this many times too large leave rounding errors near the tolerance.
 OVERESTIMATE = (1e2, 1e4)
 # Phase one aims at PHASE_ONE_ACCURACY times the tolerance. With smoothing, a relative slack that is

@@ -1,5 +1,7 @@
 """Whether a traced symmetric matrix is positive definite, and so has a Cholesky factor."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,6 +12,8 @@ from jaxipm._linear.cholesky import packed_slots
 from jaxipm._linear.kkt import below_diagonal, kkt_slots
 from jaxipm._linear.sparse_factor import has_factor, is_definite, unit_scale
 from jaxipm._matrix.quadratic import Quadratic
+from jaxipm._matrix.symbolic.kkt import kkt_plan
+from jaxipm._matrix.symbolic.pattern import Pattern
 
 # A batch of dense matrices up to this size is factored this many at a time. A larger one is
 # faster in LAPACK.
@@ -17,11 +21,13 @@ _LARGEST, _LANES = 40, 8
 
 
 def is_definite_with(Q: Quadratic, added: Array) -> Array:
-    """Whether Q + diag(added) is positive definite. A sparse Q needs tables with no A."""
+    """Whether Q + diag(added) is positive definite."""
     diagonal = Q.diagonal + added
     scale = unit_scale(diagonal, jnp.array(True))
     if Q.kkt is not None:
-        run = chunked(_by_tables, 1 if Q.kkt.factor.panels else _LANES)
+        tables = kkt_plan(Pattern.full((0, scale.size)), Q.matrix.source.pattern)  # type: ignore[attr-defined]
+        Q = dataclasses.replace(Q, kkt=tables)
+        run = chunked(_by_tables, 1 if tables.factor.panels else _LANES)
     else:
         run = chunked(_by_lapack, _LANES if scale.size <= _LARGEST else 1, _in_lanes)
     return run(Q, scale) & (diagonal > 0).all()

@@ -14,14 +14,14 @@ from jaxipm._batch.packing import update_if
 from jaxipm._batch.reductions import largest
 from jaxipm._linear.scalar_factor import SHIFT
 
-_SHIFT_GROWTH = 30.0
+_SHIFT_GROWTH, _SINGLE = 30.0, 1e-8
 _DRIFT = 64.0  # in epsilons
 # From 64 rows on, OpenBLAS factors on threads that then spin, and slow XLA's own by half.
 # Beyond 1024 rows its speed is worth that.
 _OWN_SIZES = range(64, 1025)
 _PANEL, _STAGE = 32, 128
-# Up to this size, a second factorisation costs an accelerator less than a wait for the host.
-_MOST_TWICE = 256
+# Up to this size, further factorisations cost an accelerator less than a wait for the host.
+_MOST_AT_ONCE = 256
 
 
 def upper_factor(Q: Array) -> Array:
@@ -30,7 +30,7 @@ def upper_factor(Q: Array) -> Array:
     m = Q.shape[0]
     Q = jnp.where(jnp.isfinite(Q).all(), Q, 0)
     cpu = _by_panels if m in _OWN_SIZES else _by_library
-    others = _by_library if m > _MOST_TWICE else _twice
+    others = _by_library if m > _MOST_AT_ONCE else _at_once
     return cpu(Q) if cpu is others else lax.platform_dependent(Q, cpu=cpu, default=others)
 
 
@@ -90,11 +90,16 @@ def _by_library(Q: Array) -> Array:
     return lax.while_loop(failed, attempt, (first, jnp.zeros_like(Q)))[1]
 
 
-def _twice(Q: Array) -> Array:
-    """Try the usual shift and a safe one at once. The rounding errors grow with the size of Q."""
-    shifts = jnp.array([SHIFT, SHIFT * max(_SHIFT_GROWTH, Q.shape[0])], Q.dtype)
-    usual, safe = jax.vmap(_attempt, (None, 0))(Q, shifts)
-    return jnp.where(usual[-1, -1] > 0, usual, safe)
+def _at_once(Q: Array) -> Array:
+    """Try three shifts at once, and take the least that succeeds.
+
+    The second covers rounding errors, which grow with the size of Q. The third covers a quadratic
+    cost that is convex only up to the rounding of float32.
+    """
+    safe = SHIFT * max(_SHIFT_GROWTH, Q.shape[0])
+    shifts = jnp.array([SHIFT, safe, safe * max(_SINGLE / epsilon(Q.dtype), 10)], Q.dtype)
+    usual, second, third = jax.vmap(_attempt, (None, 0))(Q, shifts)
+    return jnp.where(usual[-1, -1] > 0, usual, jnp.where(second[-1, -1] > 0, second, third))
 
 
 def _attempt(Q: Array, shift: Array) -> Array:

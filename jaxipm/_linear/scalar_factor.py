@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from jaxipm._base.numerics import epsilon
+from jaxipm._base.numerics import by_precision, epsilon
 from jaxipm._batch.control import repeat
 from jaxipm._batch.indexing import add_at, item, take
 from jaxipm._matrix.symbolic.layout import FactorTables
@@ -31,7 +31,9 @@ def sound_pivots(pivots: Array, negative: Array | None = None) -> Array:
 
 def _is_sound(pivots: Array, negative: Array | None) -> Array:
     sizes = pivots if negative is None else jnp.where(negative > 0, -pivots, pivots)
-    return sizes > epsilon(pivots.dtype)
+    # A wrong sign that is beyond the factor's own rounding comes from a Q that was rounded to
+    # float32. Such a pivot stays, since Newton's method would stall without its column.
+    return (sizes > epsilon(pivots.dtype)) | (sizes < -by_precision(pivots.dtype, jnp.inf, 1e-11))
 
 
 def eliminate(slots: Array, tables: FactorTables) -> Array:

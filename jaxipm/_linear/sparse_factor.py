@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxipm._base.numerics import epsilon
 from jaxipm._batch.batching import chunked
 from jaxipm._batch.indexing import take
 from jaxipm._batch.packing import stored
@@ -70,13 +71,14 @@ def factor(slots: Array, tables: FactorTables) -> Inverse:
 def is_definite(slots: Array, tables: FactorTables) -> Array:
     """Whether all pivots of the matrix in `slots` are positive, with none dropped or repaired."""
     slots = scalar_factor.eliminate(slots, tables)
-    L, inverse_pivots = scalar_factor.multipliers(slots, tables)
-    positive, lines = (inverse_pivots > 0).all(), slots[L.shape[0] :].reshape(-1, tables.width)
+    positive = (take(slots, tables.pivots[: tables.scalars]) > epsilon(slots.dtype)).all()
+    scalar_slots = tables.pivot_of.shape[0]
+    lines = slots[scalar_slots:].reshape(-1, tables.width)
     if tables.panels is not None:
         # The slot of a pivot then holds the reciprocal of its root, or 0 if it was dropped.
         lines = factor_panels(lines, tables).lines
         own = tables.pivots[tables.scalars :][: tables.width * (len(tables.panels.first_line) - 1)]
-        positive &= (take(lines.ravel(), own - L.shape[0]) > 0).all()
+        positive &= (take(lines.ravel(), own - scalar_slots) > 0).all()
     return positive & chunked(has_factor)(_root(lines, tables)) if tables.root else positive
 
 

@@ -1,7 +1,9 @@
 """Conversion of the matrices that users pass into arrays and operators, and joins of them."""
 
 import dataclasses
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +13,15 @@ from jax import Array
 from jax.experimental.sparse import BCOO, BCSR
 
 from jaxipm._base.checks import as_numbers, is_traced, not_finite, require_finite
-from jaxipm._base.host import numpy_for, on_host, to_device
+from jaxipm._base.host import as_given, computed, on_host, to_device
+from jaxipm._base.precision import cast, precision_of, uses_originals, with_originals
 from jaxipm._matrix.base import Operator
 from jaxipm._matrix.dense import Dense
 from jaxipm._matrix.matrix_free import MatrixFree, Products
 from jaxipm._matrix.signed_pair import SignedPair
 from jaxipm._matrix.sparse import Sparse
 
+T = TypeVar("T")
 Matrix = Array | Operator
 
 
@@ -35,12 +39,9 @@ def float_type(*inputs: Any) -> Any:
 
 def as_floats(name: str, value: Any, dtype: Any) -> Array:
     """`value` as a JAX array of finite floats."""
-    array = as_numbers(name, value)
-    if isinstance(array, np.ndarray):
-        with np.errstate(over="ignore"):
-            array = array.astype(dtype, copy=False)
+    array = to_device(as_numbers(name, value), dtype)
     require_finite(name, array)
-    return to_device(array, dtype)
+    return array
 
 
 def as_matrix(name: str, A: Any, dtype: Any) -> Matrix:
@@ -48,7 +49,7 @@ def as_matrix(name: str, A: Any, dtype: Any) -> Matrix:
     if isinstance(A, MatrixFree):
         return Products.trace(name, A, dtype)
     if isinstance(A, Operator):
-        return A if A.dtype == dtype else _retyped(name, A, dtype)
+        return A if A.dtype == dtype else cast(A, dtype)
     is_sparse = isinstance(A, BCOO | BCSR) or scipy.sparse.issparse(A)
     matrix = A if is_sparse else as_floats(name, A, dtype)
     if matrix.ndim != 2:
@@ -78,8 +79,8 @@ def to_scipy(A: Matrix) -> Any:
         Z, k = to_scipy(A.distinct).tocsc(), A.pairs
         return scipy.sparse.hstack([Z[:, :k], A.sign * Z[:, :k], Z[:, k:]], "csr")
     if isinstance(A, Sparse):
-        return scipy.sparse.csr_array((np.asarray(A.values), A.positions), A.shape)
-    return scipy.sparse.csr_array(np.asarray(A))
+        return scipy.sparse.csr_array((np.asarray(as_given(A.values)), A.positions), A.shape)
+    return scipy.sparse.csr_array(np.asarray(as_given(A)))
 
 
 def scale_rows(A: Matrix, factors: Array) -> Matrix:
@@ -93,11 +94,11 @@ def scale_rows(A: Matrix, factors: Array) -> Matrix:
 
 
 def concatenate(blocks: list[Matrix], axis: int) -> Matrix:
-    """Join matrices. The result is sparse if any of them is, and matrix-free if any of them is."""
+    """Join arrays or matrices. The result is sparse or matrix-free if any of them is."""
     if len(blocks) == 1:
         return blocks[0]
     if not any(isinstance(block, Operator) for block in blocks):
-        return to_device(numpy_for(blocks).concatenate(blocks, axis))
+        return computed(lambda xp, *parts: xp.concatenate(parts, axis), *blocks)
     operators = [as_operator(block) for block in blocks]
     offsets = np.cumsum([0, *(block.shape[axis] for block in operators)]).tolist()
     shape = list(operators[0].shape)
@@ -118,8 +119,7 @@ def concatenate(blocks: list[Matrix], axis: int) -> Matrix:
         )
         for k in (0, 1)
     ]
-    parts = [values for values, _ in entries]
-    values = to_device(numpy_for(parts).concatenate(parts))
+    values = concatenate([values for values, _ in entries], 0)
     return Sparse.from_entries(values, moved[0], moved[1], (shape[0], shape[1]))
 
 
@@ -146,17 +146,9 @@ def _entries(A: Operator) -> tuple[Any, Any]:
         values, rows, cols = A.entries()
         return values, (rows, cols)
     if on_host(A):
-        array = np.asarray(A.todense())
-        return array[array != 0], np.nonzero(array)
+        places = np.nonzero(as_given(A.todense()))
+        return computed(lambda _, array: array[places], A.todense()), places
     return A.todense().ravel(), tuple(np.indices(A.shape).reshape(2, -1))
-
-
-def _retyped(name: str, A: Operator, dtype: Any) -> Operator:
-    if isinstance(A, Products):
-        raise ValueError(f"{name} was built for {A.dtype}. Give the other data that type too.")
-    return jax.tree.map(
-        lambda leaf: leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf, A
-    )
 
 
 def _from_jax_sparse(name: str, A: BCOO | BCSR, dtype: Any) -> Sparse:
@@ -185,3 +177,23 @@ def _from_jax_sparse(name: str, A: BCOO | BCSR, dtype: Any) -> Sparse:
     if xp is jnp or not inside.all():
         values = jnp.where(inside, values, 0)
     return Sparse.from_entries(values, xp.where(inside, rows, 0), xp.where(inside, cols, 0), (m, n))
+
+
+def keeps_digits(build: Callable[..., T]) -> Callable[..., T]:
+    """A decorator for a function that works out a problem, so that it does not round its data."""
+
+    @functools.wraps(build)
+    def building(*args: Any, **kwargs: Any) -> T:
+        given = args, kwargs
+        # A function of the user's may mean another matrix under another setting.
+        nodes = jax.tree.leaves(given, lambda node: isinstance(node, MatrixFree | Products))
+        has_functions = any(isinstance(node, MatrixFree | Products) for node in nodes)
+        is_known = on_host(given) and uses_originals() and not has_functions
+        if jax.enable_x64.value or not is_known or precision_of(given) == np.float32:
+            return build(*args, **kwargs)
+        args, kwargs = with_originals(given)
+        with jax.enable_x64(True):
+            problem = build(*args, **kwargs)
+        return jax.tree.map(lambda v: to_device(np.asarray(v)), problem)
+
+    return building

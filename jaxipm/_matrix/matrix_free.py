@@ -100,8 +100,6 @@ class Products(Operator):
     float_type: Any = static()
     squares: bool = static(default=False)
 
-    _holds_functions = True  # for `bounded_jit`
-
     @classmethod
     def trace(cls, name: str, A: MatrixFree, dtype: Any) -> "Products":
         """Check the user's functions against the shape, and trace them."""
@@ -161,6 +159,10 @@ class Products(Operator):
 
     def squared(self) -> "Products":
         return dataclasses.replace(self, squares=True)
+
+    def astype(self, dtype: Any) -> "Products":
+        """The same matrix, whose products are computed in this type."""
+        return dataclasses.replace(self, float_type=jnp.dtype(dtype))
 
     def __copy__(self) -> "Products":
         # By default a copy goes through pickling, which needs functions that have names.

@@ -6,8 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
-from jaxipm._base.host import on_host, to_device
+from jaxipm._base.host import computed, on_host, to_device
 from jaxipm._matrix.convert import Matrix
 from jaxipm._matrix.dense import Dense
 from jaxipm._matrix.planned import WithPattern, WithPlan
@@ -27,6 +28,7 @@ from jaxipm._matrix.symbolic.plan import (
 
 # Bytes of memory per entry of the factor and per pair, in float64, with their tables and padding.
 _ENTRY_BYTES, _PAIR_BYTES = 40, 120
+_STRIDE = 1009  # A prime, so that a sample does not keep to a few columns.
 
 
 def known_pattern(A: Any) -> Pattern | None:
@@ -38,12 +40,15 @@ def known_pattern(A: Any) -> Pattern | None:
     return Pattern.of_nonzeros(A) if isinstance(A, jax.Array) and on_host(A) else None
 
 
-def pattern_if_mostly_zero(A: Matrix) -> Pattern | None:
+def pattern_if_mostly_zero(A: Array) -> Pattern | None:
     """The pattern of a concrete dense array, if more than half of its entries are zero."""
-    is_concrete = isinstance(A, jax.Array) and A.ndim == 2 and on_host(A)
-    if is_concrete and 2 * np.count_nonzero(np.asarray(A)) < A.shape[0] * A.shape[1]:
-        return Pattern.of_nonzeros(A)
-    return None
+    if not on_host(A):
+        return None
+    entries = np.asarray(A).ravel()
+    # A sample spares most dense matrices a pass over all their entries.
+    if 4 * np.count_nonzero(entries[::_STRIDE]) > 3 * max(entries.size / _STRIDE, 100):
+        return None
+    return Pattern.of_nonzeros(A) if 2 * np.count_nonzero(entries) < entries.size else None
 
 
 def survey_of(A: Matrix, pattern: Pattern) -> Survey:
@@ -76,7 +81,7 @@ def values_in(A: Matrix, pattern: Pattern) -> jax.Array:
     if isinstance(A, Sparse):
         return A.values_for(pattern)
     array: Any = A.array if isinstance(A, Dense) else A
-    return to_device((np.asarray(array) if on_host(array) else array)[pattern.rows, pattern.cols])
+    return computed(lambda _, entries: entries[pattern.rows, pattern.cols], array)
 
 
 def _planned(source: WithPattern) -> WithPlan:

@@ -15,9 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxipm._base.host import is_readable
+from jaxipm._batch.retyping import evaluate_in
 from jaxipm._batch.versions import open_jaxpr
 
 # A snapshot of an object follows this many levels of attributes and containers.
@@ -77,7 +78,7 @@ class Program:
     def __call__(self, closed_over: list, v: Array, args: tuple) -> Array:
         if self.jaxpr is None:
             return _apply(self.source, v, args)
-        return jaxpr_as_fun(self.jaxpr)(*jax.tree.leaves((closed_over, v, args)))[0]
+        return evaluate_in(v.dtype, self.jaxpr, *jax.tree.leaves((closed_over, v, args)))[0]
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Program) or self.signature != other.signature:

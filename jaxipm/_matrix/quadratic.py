@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxipm._base.host import numpy_for, to_device
+from jaxipm._base.host import computed, on_host, to_device
 from jaxipm._base.records import record
 from jaxipm._batch.indexing import add_at
 from jaxipm._matrix.base import Operator
 from jaxipm._matrix.convert import Matrix
 from jaxipm._matrix.dense import Dense
-from jaxipm._matrix.patterns import values_in, with_products_plan
+from jaxipm._matrix.patterns import known_pattern, values_in, with_products_plan
 from jaxipm._matrix.sparse import Sparse
 from jaxipm._matrix.symbolic.kkt import KKTPlan, kkt_plan
 from jaxipm._matrix.symbolic.pattern import Pattern
@@ -32,23 +32,46 @@ class Quadratic:
     kkt: KKTPlan | None = None  # if it is sparse, the tables for a factor of it together with A
     # A scalar that is 0 in phase one, or None for 1. A batch can then still share the matrix.
     weight: Any = None
+    # For float32 data: a scalar share by which `lifted` raises the diagonal, or has raised it.
+    lift: Any = None
 
     @classmethod
     def dense(cls, Q: Matrix, sense: int) -> "Quadratic":
         """The symmetric part of Q times `sense`, which is 1 or -1, as an array."""
-        array = as_array(Q)
-        symmetric = (array + array.T) * (sense / 2)
-        return cls(Dense(to_device(symmetric)), to_device(symmetric.diagonal()))
+        symmetric = computed(lambda _, array: (array + array.T) * (sense / 2), as_array(Q))
+        return cls(Dense(symmetric), computed(lambda _, array: array.diagonal(), symmetric))
 
     @classmethod
     def sparse(cls, Q: Matrix, sense: int, pattern: Pattern, of_A: Pattern) -> "Quadratic":
         """Likewise on the `pattern` of Q, for a factor beside an A with the pattern `of_A`."""
         merged = symmetrised(pattern)
         values = _summed(values_in(Q, pattern), merged.places, merged.pattern.rows.size)
-        values = (values + values[merged.mirror]) * (sense / 2)
-        diagonal = numpy_for(values).pad(values, (0, 1))[merged.diagonal]
-        matrix = with_products_plan(to_device(values), merged.pattern)
-        return cls(matrix, to_device(diagonal), _kkt_on_device(of_A, merged.pattern))
+        values = computed(lambda _, v: (v + v[merged.mirror]) * (sense / 2), values)
+        diagonal = computed(lambda xp, v: xp.pad(v, (0, 1))[merged.diagonal], values)
+        matrix = with_products_plan(values, merged.pattern)
+        return cls(matrix, diagonal, _kkt_on_device(of_A, merged.pattern))
+
+    def lifted(self) -> "Quadratic":
+        """This cost, before it is prepared, with the `lift` added to its matrix."""
+        if self.lift is None:
+            return self
+        matrix: Any = self.matrix
+        if isinstance(matrix, Dense):
+            matrix = Dense(matrix.array + jnp.diag(self.lift * self.diagonal))
+        else:
+            values, pattern = matrix.source.values, matrix.source.pattern
+            values += jnp.where(pattern.rows == pattern.cols, self.lift * values, 0)
+            source = dataclasses.replace(matrix.source, values=values)
+            matrix = dataclasses.replace(matrix, source=source)
+        return dataclasses.replace(self, matrix=matrix, diagonal=(1 + self.lift) * self.diagonal)
+
+    def lift_times(self, x: Array) -> Array | float:
+        """The part of Q x that `lifted` has added."""
+        return 0.0 if self.lift is None else self.lift / (1 + self.lift) * self.diagonal * x
+
+    def unlifted_matvec(self, x: Array) -> Array:
+        """Q x for the user's own Q."""
+        return self.matvec(x) - self.lift_times(x)
 
     def weighted(self, v: Any) -> Array:
         """`v`, which comes from `matrix`, times the weight."""
@@ -97,25 +120,27 @@ def symmetrised(given: Pattern) -> Symmetrised:
     return Symmetrised(Pattern(own_rows, own_cols, given.shape), places, mirror, diagonal)
 
 
-def diagonal_of(Q: Matrix, pattern: Pattern) -> Array:
-    """The (n,) diagonal of a Q whose `pattern` has no other entries."""
+def diagonal_of(Q: Matrix) -> Array:
+    """The (n,) diagonal of a Q whose known pattern has no other entries."""
+    pattern: Any = known_pattern(Q)
     return _summed(values_in(Q, pattern), pattern.rows, pattern.shape[0])
 
 
 def _summed(values: Any, places: np.ndarray, size: int) -> Any:
-    """The (size,) sums of the `values` that go to each place. Known values stay in NumPy."""
-    if numpy_for(values) is np:
-        return np.bincount(places, np.asarray(values), size).astype(values.dtype)
+    """The (size,) sums of the `values` that go to each place. Known values stay known."""
+    if on_host(values):
+        return computed(lambda _, v: np.bincount(places, v, size).astype(v.dtype), values)
     unique = np.unique(places).size == places.size
     return add_at(jnp.zeros(size, values.dtype), places, values, unique)
 
 
-def as_array(matrix: Matrix) -> Any:
-    """`matrix` as an array, in NumPy if it is known."""
-    if isinstance(matrix, Sparse) and numpy_for(matrix) is np:
+def as_array(matrix: Matrix) -> Array:
+    """`matrix` as an array. A known one stays known."""
+    if isinstance(matrix, Sparse) and on_host(matrix):
         (values, rows, cols), (m, n) = matrix.entries(), matrix.shape
-        return _summed(values, rows * np.int64(n) + cols, m * n).reshape(m, n)
-    return numpy_for(matrix).asarray(matrix.todense() if isinstance(matrix, Operator) else matrix)
+        cells = _summed(values, rows * np.int64(n) + cols, m * n)
+        return computed(lambda _, v: v.reshape(m, n), cells)
+    return matrix.todense() if isinstance(matrix, Operator) else matrix
 
 
 def _kkt_on_device(A: Pattern, Q: Pattern) -> KKTPlan:

@@ -81,3 +81,8 @@ class SignedPair(Operator):
     def _combine(self, v: Array, sign: int) -> Array:
         k = self.pairs
         return jnp.concatenate([v[:k] + sign * v[k : 2 * k], v[2 * k :]])
+
+
+def without_pairs(A: Any) -> Any:
+    """`A`, with both copies of its columns written out if it is a `SignedPair`."""
+    return A.T.T if isinstance(A, SignedPair) else A

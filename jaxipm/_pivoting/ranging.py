@@ -7,16 +7,16 @@ and raising the limit of nonbasic row j by s adds s T[:, j] to v_B. Each range i
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import by_precision, larger, smaller
+from jaxipm._base.numerics import larger, matmul, smaller
 from jaxipm._base.records import record
 from jaxipm._batch.indexing import take
 from jaxipm._matrix.convert import as_operator
 from jaxipm._matrix.dense import Dense
-from jaxipm._pivoting import tuning
+from jaxipm._pivoting.dictionary import resting_value
 from jaxipm._pivoting.start import ScaledMatrix, statuses_of, tableau_of
 from jaxipm._problem.limits import Limits
 from jaxipm._problem.lp import LP
-from jaxipm._problem.solution import Basis, Solution
+from jaxipm._problem.solution import Basis
 
 
 @record
@@ -34,22 +34,24 @@ class Ranges:
     limit_upper: Array
 
 
-def ranges_of(lp: LP, solution: Solution) -> Ranges:
-    """The ranges of an LP that has a row, at a solution that has a basis."""
+def ranges_of(lp: LP, basis: Basis, is_optimal: Array) -> Ranges:
+    """The ranges of an LP that has a row, at a basis. All is worked out from the data."""
     A, n, sense = Dense(as_operator(lp.A).todense()), lp.shape[1], -1 if lp.maximize else 1
     matrix = ScaledMatrix.of(A)
-    units, statuses = matrix.units, statuses_of(solution.basis, matrix.units)  # type: ignore[arg-type]
+    units, statuses = matrix.units, statuses_of(basis, matrix.units)
     T, order = tableau_of(matrix.tableaus.rows, statuses)
-    T = jnp.where(jnp.abs(T) > by_precision(T.dtype, *tuning.LEAST_PIVOT), T, 0)
     columns = Limits.of(lp.lower, lp.upper, units[:n], False)
     rows = Limits.of(lp.row_lower, lp.row_upper, units[n:], lp._equalities)
 
     # From here on the vectors are scaled, and list the nonbasic variables before the basic ones.
-    activities = A.matvec(solution.x)
-    pairs = (columns.lower, rows.lower), (columns.upper, rows.upper), (solution.x, activities)
-    lower, upper, values = (take(jnp.concatenate(v) / units, order) for v in pairs)
-    d = take(sense * jnp.concatenate([solution.z, solution.y]) * units, order)[:n]
+    pairs = (columns.lower, rows.lower), (columns.upper, rows.upper)
+    lower, upper = (take(jnp.concatenate(v) / units, order) for v in pairs)
     own, is_fixed = take(statuses, order)[:n], (lower == upper)[:n]
+    rest = resting_value(lower[:n], upper[:n], own == Basis.AT_UPPER)
+    values = jnp.concatenate([rest, matmul(T, rest)])
+    activities = _in_order_of_v(values, order)[n:] * units[n:]
+    c = take(sense * jnp.pad(lp.c, (0, T.shape[0])) * units, order)
+    d = c[:n] + matmul(c[n:], T)
 
     # A reduced cost must stay positive at a lower bound, negative at an upper one, and else zero.
     fall = jnp.where(is_fixed | (own == Basis.AT_UPPER), jnp.inf, larger(d, 0))
@@ -79,7 +81,7 @@ def ranges_of(lp: LP, solution: Solution) -> Ranges:
         jnp.where(binds, limit + up, most),
     )
     is_basis = ((take(statuses, order) == Basis.BASIC) == (jnp.arange(order.size) >= n)).all()
-    return Ranges(*(jnp.where(solution.success & is_basis, v, jnp.nan) for v in found))
+    return Ranges(*(jnp.where(is_optimal & is_basis, v, jnp.nan) for v in found))
 
 
 def _longest_moves(rates: Array, fall: Array, rise: Array) -> tuple[Array, Array]:

@@ -97,7 +97,7 @@ def tableau_of(A: Array, statuses: Array) -> tuple[Array, Array]:
     `crash`, without any values.
     """
     (m, n), least = A.shape, by_precision(A.dtype, *tuning.LEAST_PIVOT)
-    is_basic = statuses == Basis.BASIC
+    is_basic, cancelled = statuses == Basis.BASIC, by_precision(A.dtype, *tuning.CANCELLED)
 
     def next_column(after: Array) -> Array:
         return best(jnp.zeros(n, A.dtype), is_basic[:n] & (jnp.arange(n, dtype=jnp.int32) < after))
@@ -111,8 +111,15 @@ def tableau_of(A: Array, statuses: Array) -> tuple[Array, Array]:
         w = jnp.where(jnp.arange(n, dtype=jnp.int32) == q, 1, -tableau.row(r)) * inverse
         swapped = jnp.where(order == q, n + r, jnp.where(order == n + r, q, order))
         u, w = lax.optimization_barrier((u, w))
-        tableau = tableau.pivoted(r, q, u, w, r >= 0)
-        return tableau, jnp.where(r >= 0, swapped, order), next_column(q)
+        new = tableau.pivoted(r, q, u, w, r >= 0)
+        # Cancellation is what makes an entry noise. One that is merely small stays.
+        is_noise = jnp.abs(new.array) <= cancelled * jnp.abs(tableau.array)
+        is_noise &= ~tableau.lines_through(r, q)
+        return (
+            Explicit(jnp.where(is_noise, 0, new.array), new.tall),
+            jnp.where(r >= 0, swapped, order),
+            next_column(q),
+        )
 
     first = Explicit.of(A, A.T), jnp.arange(n + m, dtype=jnp.int32), next_column(jnp.int32(n))
     tableau, order, _ = lax.while_loop(lambda carry: carry[2] >= 0, step, first)

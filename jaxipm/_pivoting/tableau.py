@@ -13,41 +13,46 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxipm._base.records import record, static
 from jaxipm._batch.indexing import entry, item, put
 from jaxipm._matrix.by_lines import next_nonzero
 
 
-class Explicit(NamedTuple):
+@record
+class Explicit:
     """T as an array, with its longer side last so that an update is vectorised along it."""
 
     array: Array  # (m, n), or (n, m) if T is tall
-    tall: tuple[()] | None  # a flag that has no leaves, so that it stays known inside a loop
+    tall: bool = static()
 
     @classmethod
     def of(cls, rows: Array, columns: Array) -> "Explicit":
         """From the (m, n) tableau and its transpose."""
-        return cls(columns, ()) if rows.shape[0] > rows.shape[1] else cls(rows, None)
+        return cls(columns, True) if rows.shape[0] > rows.shape[1] else cls(rows, False)
 
     @property
     def matrix(self) -> Array:
         """The (m, n) tableau."""
-        return self.array if self.tall is None else self.array.T
+        return self.array.T if self.tall else self.array
 
     def row(self, r: Array) -> Array:
         """T[r, :]."""
-        return lax.optimization_barrier(item(self.array, r, int(self.tall is not None)))
+        return lax.optimization_barrier(item(self.array, r, int(self.tall)))
 
     def column(self, q: Array) -> Array:
         """T[:, q]."""
-        return lax.optimization_barrier(item(self.array, q, int(self.tall is None)))
+        return lax.optimization_barrier(item(self.array, q, int(not self.tall)))
 
     def pivoted(self, r: Array, q: Array, u: Array, w: Array, is_pivot: Array) -> "Explicit":
         """After a pivot on (r, q). Unless `is_pivot`, w is zero and nothing changes."""
-        if self.tall is not None:
-            r, q, u, w = q, r, w, u
+        u, w = (w, u) if self.tall else (u, w)
+        cleared = jnp.where(is_pivot & self.lines_through(r, q), 0, self.array)
+        return Explicit(cleared + u[:, None] * w[None, :], self.tall)
+
+    def lines_through(self, r: Array, q: Array) -> Array:
+        """The mask of row r and column q, laid out as `array` is."""
         i, j = (lax.broadcasted_iota(jnp.int32, self.array.shape, axis) for axis in (0, 1))
-        kept = jnp.where(is_pivot & ((i == r) | (j == q)), 0, self.array)
-        return self._replace(array=kept + u[:, None] * w[None, :])
+        return (j == r) | (i == q) if self.tall else (i == r) | (j == q)
 
 
 class Updates(NamedTuple):

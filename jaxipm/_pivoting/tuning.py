@@ -10,6 +10,8 @@ an answer is accepted.
 LEAST_PIVOT = (1e-5, 1e-9)
 # A pivot below this may be the error of earlier updates, so it is taken only on a fresh tableau.
 DOUBTFUL_PIVOT = (1e-3, 1e-6)
+# An entry that one pivot shrinks to this share of its size is taken to have become zero.
+CANCELLED = (1e-5, 1e-11)
 # The most updates of a tableau before it is formed afresh from A.
 UPDATES = 256
 # Devex weights only grow, and this keeps them from overflowing.

@@ -1,6 +1,6 @@
 """The problem: its data, checked and converted."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,37 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxipm._base.checks import as_numbers, seen_anywhere
-from jaxipm._base.host import allow_transfers, numpy_for, to_device
+from jaxipm._base.host import allow_transfers, as_given, numpy_for, to_device
 from jaxipm._matrix.convert import Matrix, as_floats, as_matrix, float_type
-from jaxipm._matrix.patterns import pattern_if_mostly_zero
-from jaxipm._matrix.symbolic.pattern import Pattern
 
 # A limit of this size or more stands for infinity, as in MPS files and other solvers.
 INFINITY = 1e20
 
 _LEAVES = ("c", "A", "row_lower", "_row_upper", "lower", "upper", "offset")
-
-
-class Form(NamedTuple):
-    """The static data of an LP.
-
-    `nonzeros` is where a mostly zero dense A had its entries when the LP was built. It is left out
-    of comparisons, so dense problems of one shape share a treedef wherever their zeros are. That is
-    safe because a solve checks it at run time, and uses the dense factor if it no longer holds.
-    """
-
-    maximize: bool
-    equalities: bool
-    nonzeros: Pattern | None = None
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Form) and self[:2] == other[:2]
-
-    def __ne__(self, other: object) -> bool:
-        return not self == other
-
-    def __hash__(self) -> int:
-        return hash(self[:2])
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -74,9 +50,8 @@ class LP:
     maximize: bool
     # Every row is an equality, and `row_lower` is the one leaf that holds both of its limits.
     _equalities: bool
-    _nonzeros: Pattern | None  # See `Form`.
 
-    __slots__ = (*_LEAVES, "maximize", "_equalities", "_nonzeros")
+    __slots__ = (*_LEAVES, "maximize", "_equalities")
 
     def __init__(
         self,
@@ -108,7 +83,7 @@ class LP:
                 as_limit("upper", upper, n, np.inf, dtype),
                 offset,
             )
-            self._fill(leaves, bool(maximize), False, pattern_if_mostly_zero(A))
+            self._fill(leaves, bool(maximize), False)
 
     @classmethod
     def standard(cls, A: Any, b: Any, c: Any) -> "LP":
@@ -147,32 +122,28 @@ class LP:
             cure = "Use jaxipm.QP." if unknown[0] == "Q" else f"It has {', '.join(names)}."
             raise ValueError(f"An LP has no field {unknown[0]!r}. {cure}")
         new = LP(**{name: getattr(self, name) for name in names} | changes)
-        if "A" not in changes:
-            new = rebuilt(new, _nonzeros=self._nonzeros)
         keeps_rows = not changes.keys() & {"row_lower", "row_upper"}
         return with_equalities(new) if self._equalities and keeps_rows else new
 
-    def tree_flatten_with_keys(self) -> tuple[list, Form]:
+    def tree_flatten_with_keys(self) -> tuple[list, tuple]:
         """Pytree protocol."""
         leaves = [
             (jax.tree_util.GetAttrKey(name.lstrip("_")), getattr(self, name)) for name in _LEAVES
         ]
-        return leaves, Form(self.maximize, self._equalities, self._nonzeros)
+        return leaves, (self.maximize, self._equalities, None)
 
     @classmethod
     def tree_unflatten(cls, flags: tuple, leaves: Any) -> "LP":
         """Pytree protocol. It skips the checks, since JAX passes batches and placeholders.
 
-        The pickles of earlier releases also call this, with `flags = (maximize, equalities)`.
+        `flags` begins with `maximize` and `equalities`. Exported programs have a third, unused one.
         """
         lp = object.__new__(cls)
-        lp._fill(leaves, *flags)
+        lp._fill(leaves, *flags[:2])
         return lp
 
-    def _fill(
-        self, leaves: Any, maximize: bool, equalities: bool, nonzeros: Pattern | None = None
-    ) -> None:
-        values = *leaves, maximize, equalities, nonzeros
+    def _fill(self, leaves: Any, maximize: bool, equalities: bool) -> None:
+        values = *leaves, maximize, equalities
         for name, value in zip(self.__slots__, values, strict=True):
             object.__setattr__(self, name, value)
 
@@ -196,7 +167,7 @@ def with_equalities(lp: LP) -> LP:
 
 def written_out(limit: Any, size: int, sign: int) -> np.ndarray:
     """A concrete limit as a (size,) float64 vector, with `sign * inf` where it is absent."""
-    limit = np.full(size, sign * np.inf) if limit is None else np.asarray(limit, float)
+    limit = np.full(size, sign * np.inf) if limit is None else np.asarray(as_given(limit), float)
     return np.where(sign * limit >= INFINITY, sign * np.inf, limit)
 
 
@@ -242,15 +213,15 @@ def as_limit(name: str, value: Any, length: int, absent: float, dtype: Any) -> A
     limit = as_numbers(name, value, missing=absent)
     if limit.shape not in ((), (length,)):
         raise ValueError(f"{name} must be a scalar or have shape ({length},), not {limit.shape}.")
-    if isinstance(limit, np.ndarray):
-        with np.errstate(over="ignore"):
-            limit = np.broadcast_to(limit.astype(dtype), (length,))
+    if limit.shape != (length,):
+        limit = numpy_for(limit).broadcast_to(as_given(limit), (length,))
+    limit = to_device(limit, dtype)
     if seen_anywhere(lambda v: v != v, limit):
         cure = (
             "Every entry must be a number." if np.isnan(absent) else f"For no limit, use {absent}."
         )
         raise ValueError(f"{name} contains NaN. {cure}")
-    if jnp.issubdtype(limit.dtype, jnp.floating) and seen_anywhere(
+    if seen_anywhere(
         lambda v: ((v >= INFINITY) & (absent != np.inf)) | ((v <= -INFINITY) & (absent != -np.inf)),
         limit,
     ):
@@ -258,6 +229,4 @@ def as_limit(name: str, value: Any, length: int, absent: float, dtype: Any) -> A
             f"{name} contains an infinite entry (1e20 or more in size) that no point can meet. "
             "Check its sign."
         )
-    if limit.shape != (length,):
-        limit = numpy_for(limit).broadcast_to(limit, (length,))
-    return to_device(limit, dtype)
+    return limit

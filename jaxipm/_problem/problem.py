@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxipm._base.numerics import smaller
@@ -53,6 +54,7 @@ class Problem:
     row_shift: Any  # None, or an (m,) vector that is added to both limits of each row
     implicit: Any  # None, or a (p,) mask of implicit equalities, which get no barrier
     sense: int = static()  # -1 if the user's objective is the negative of this one
+    data_type: Any = static()  # the float type whose rounding errors the data have
 
     @classmethod
     def of(
@@ -63,6 +65,7 @@ class Problem:
         ridge: Any = None,
         Q: Quadratic | None = None,
         scales: Pair | None = None,
+        data_type: Any = np.float64,
     ) -> "Problem":
         """Set up `lp` for a method. The primal and dual `scales` are estimated unless given."""
         A, Q = as_operator(lp.A).prepared(), Q and Q.prepared()
@@ -113,6 +116,7 @@ class Problem:
             row_shift=None,
             implicit=None,
             sense=sense,
+            data_type=min(np.dtype(data_type), c.dtype),
         )
 
     @property

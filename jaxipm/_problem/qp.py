@@ -11,8 +11,8 @@ from jax import Array
 from jaxipm._base.host import allow_transfers
 from jaxipm._matrix.convert import Matrix, as_matrix, float_type
 from jaxipm._matrix.matrix_free import MatrixFree
-from jaxipm._problem.convexity import require_convex, warn_if_triangular
-from jaxipm._problem.lp import LP, Form, as_cost, require_lp
+from jaxipm._problem.convexity import MOST_TESTED_AT_ONCE, require_convex
+from jaxipm._problem.lp import LP, as_cost, require_lp
 
 
 def _of_linear_part(name: str, meaning: str) -> Any:
@@ -26,9 +26,9 @@ class QP:
     An immutable pytree, which can be built inside `jit`, `vmap` and `grad`.
 
     Args:
-        Q: (n, n), as a dense array, a SciPy sparse matrix or a `BCOO`. Its symmetric part is what
-            counts, and must be positive semidefinite up to rounding. If it is not, a known `Q`
-            raises an error, and a traced one makes the solve `INVALID_INPUT`.
+        Q: (n, n), as a dense array, a SciPy sparse matrix or a `BCOO`. It must hold both
+            triangles, and its symmetric part must be positive semidefinite up to rounding. If not,
+            a known `Q` raises an error, and a traced one makes the solve `INVALID_INPUT`.
         c, A, row_lower, row_upper, lower, upper, offset: as for `LP`. `A` may be None.
         maximize: maximise instead. `Q` must then be negative semidefinite.
 
@@ -88,7 +88,7 @@ class QP:
             is_checked = Q is self.Q and alike and linear.maximize == self.maximize
             return joined(Q if is_checked else as_hessian(Q, linear), linear)
 
-    def tree_flatten_with_keys(self) -> tuple[list, Form]:
+    def tree_flatten_with_keys(self) -> tuple[list, tuple]:
         """Pytree protocol."""
         leaves, form = self._linear.tree_flatten_with_keys()
         return [(jax.tree_util.GetAttrKey("Q"), self.Q), *leaves], form
@@ -143,6 +143,5 @@ def as_hessian(Q: Any, linear: LP) -> Matrix:
         raise ValueError(
             f"Q must have shape {(n, n)}, one row per entry of c, but has shape {matrix.shape}."
         )
-    warn_if_triangular(matrix)
-    require_convex(matrix, linear.maximize)
+    require_convex(matrix, linear, factors=n <= MOST_TESTED_AT_ONCE)
     return matrix

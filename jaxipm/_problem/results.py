@@ -24,8 +24,10 @@ class Anchor(NamedTuple):
 
 def values_at(problem: Problem, x: Array, y: Array) -> tuple[Any, Any, Any, Any]:
     """The x, y, z and objective of a `Solution`: finite, and in the user's sense."""
-    z = problem.gradient(x) - problem.A.rmatvec(y)
-    objective = total(x.dtype, problem.objective_terms(x))
+    z, terms = problem.gradient(x) - problem.A.rmatvec(y), problem.objective_terms(x)
+    if (Q := problem.A.Q) is not None and Q.lift is not None:
+        z, terms = z - Q.lift_times(x), terms - Q.lift_times(x) * x / 2
+    objective = total(x.dtype, terms)
     z, objective = (finite_or_zero(problem.sense * v) for v in (z, objective + problem.offset))
     return x, problem.sense * y, z, objective
 

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxipm._base.numerics import by_precision
@@ -24,34 +26,34 @@ class Settings:
 
     method: Any  # a `Method`, or `Simplex`
     linear_solver: LinearSolver
+    arithmetic: Any = np.dtype(np.float64)  # the float type to compute in
+    data_type: Any = np.dtype(np.float64)  # the one whose rounding errors the data have
+    result_type: Any = np.dtype(np.float64)
+    working_set: WorkingSet | None = None  # to try first
     history_length: int | None = None
     verbose: bool = False
     vertex: bool = False
     tight: bool = False  # go on from the smoothed point to the optimum
     smoothed: bool = False  # the smoothing is known to be positive
     polish: bool = False  # verify the active set of an optimum, and polish the point on it
-    insists: bool = True  # accept no optimum whose active set cannot be verified, if `polish`
+    require_active_set: bool = True  # if `polish`, accept no optimum without a verified one
     differentiated: bool = False
-    working_set: WorkingSet | None = None  # to try first
-
-    @property
-    def _holds_functions(self) -> bool:
-        """Whether the sketch is a function of the user's, for `bounded_jit`."""
-        return callable(getattr(self.linear_solver, "sketch", None))
+    alone: bool = False  # no batch will run this program, so it need only compile quickly
 
 
 class Inputs(NamedTuple):
     """The options that may be traced. None of them is differentiated."""
 
     key: Array | None
-    tol: Array
+    tol: Any  # None stands for the default, until the type of the arithmetic is known
     max_steps: Any
     warm_start: tuple[Array, Array | None] | None  # (x, y)
     start: tuple[Array, Array, Array] | None  # (x, y, z)
     polish: Any = True  # whether this stage of the solve does what `Settings.polish` allows
-    basis: Any = None  # for the simplex method: a `Basis`, or the (z, y) to guess one from
+    basis: Any = None  # for a method that pivots: a `Basis`, or the (z, y) to guess one from
 
 
-def default_tolerance(dtype: Any) -> float:
-    """The tolerance when the user gives none."""
-    return by_precision(dtype, 1e-4, 1e-8)
+def tolerance(given: Any, arithmetic: Any, data_type: Any = np.float64) -> Array:
+    """The `given` tolerance, or if that is None the default for these types."""
+    default = by_precision(arithmetic, 1e-4, by_precision(data_type, 1e-6, 1e-8))
+    return jnp.asarray(default if given is None else given, arithmetic)

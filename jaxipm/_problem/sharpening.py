@@ -31,7 +31,7 @@ def sharpened(problem: Problem, d: Array, y: Array) -> Pair:
     worst = reduce_each(d.dtype, (Max(jnp.where(wrong[k], relative[k], 0)) for k in (0, 1)))
     # A sum needs no change if both of its signs are allowed.
     at_risk = wrong[0] | is_blocked(-Ad), wrong[1] | jnp.isinf(columns.limit_for(Aty))
-    goal = tuning.SHARPENED * epsilon(d.dtype)
+    goal = max(tuning.SHARPENED * epsilon(d.dtype), epsilon(problem.data_type))
     weights = []
     for k in (0, 1):
         promising = (2 * goal < worst[k]) & (worst[k] < tuning.PROMISING)
@@ -44,7 +44,7 @@ def sharpened(problem: Problem, d: Array, y: Array) -> Pair:
     def descend(residual: Pair) -> Pair:
         on_sums, on_y = weights[0] * residual[0], A.matvec(weights[1] * residual[1])
         on_d = A.rmatvec(on_sums[: y.size])
-        on_d = on_d if A.Q is None else on_d + A.Q.matvec(on_sums[y.size :])
+        on_d = on_d if A.Q is None else on_d + A.Q.unlifted_matvec(on_sums[y.size :])
         return d * d * on_d, y * y * on_y
 
     residual, ones = (-weights[0] * Ad, -weights[1] * Aty), (jnp.ones_like(Ad), jnp.ones_like(Aty))
@@ -54,4 +54,4 @@ def sharpened(problem: Problem, d: Array, y: Array) -> Pair:
 
 def _times(A: NewtonMatrix, d: Array) -> Array:
     """A d, followed by Q d if there is a quadratic cost. To a ray, the rows of Q are equalities."""
-    return A.matvec(d) if A.Q is None else jnp.concatenate([A.matvec(d), A.Q.matvec(d)])
+    return A.matvec(d) if A.Q is None else jnp.concatenate([A.matvec(d), A.Q.unlifted_matvec(d)])

@@ -11,7 +11,7 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.quad_form import QuadForm
 from jax import Array
 
-from jaxipm._api.layer import next_start, warn_of_failure
+from jaxipm._api.layer import nan_unless_optimal, next_start
 from jaxipm._api.options import Options, require_flag
 from jaxipm._api.solve import solve_with
 from jaxipm._base.checks import seen_anywhere
@@ -51,7 +51,7 @@ def layer(
         smoothing: as for `jaxipm.layer`. It also covers the constraints that CVXPY adds. Without
             it or a `ridge`, the derivative is the problem's own.
         tight: as for `jaxipm.layer`.
-        return_status: add the status to the tuple.
+        return_status: add the status to the tuple. Without it, a failed solve gives NaN.
         return_start: add, last, the `warm_start` for the next call, as in `jaxipm.layer`.
         **options: any other option of `solve`. A `ridge` is a scalar here, and applies to the
             variables that you declared.
@@ -100,7 +100,7 @@ def layer(
         failed = jax.lax.stop_gradient(finite_or_zero(given))
         results = tuple(outputs(jnp.where(status == int(Status.OPTIMAL), given, failed), x, y))
         if not return_status:
-            warn_of_failure(status, "it has no gradient. Pass return_status=True to handle that.")
+            results = nan_unless_optimal(status, results)
         extras: list[Any] = [status] if return_status else []
         extras += [next_start(x, y, status)] if return_start else []
         return *results, *extras

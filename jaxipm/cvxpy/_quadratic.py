@@ -10,7 +10,7 @@ from cvxpy.atoms.quad_form import QuadForm
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from jaxipm._api.quadratic import takes_a_matrix
+from jaxipm._api.plan import takes_a_matrix
 from jaxipm._problem.convexity import is_convex
 
 # CVXPY calls a matrix positive semidefinite if no eigenvalue is below -1e-10, however small the

@@ -17,6 +17,7 @@ from jaxipm._matrix.convert import (
     as_operator,
     concatenate,
     float_type,
+    keeps_digits,
     scale_rows,
 )
 from jaxipm._matrix.signed_pair import SignedPair
@@ -25,6 +26,7 @@ from jaxipm._problem.lp import LP, with_equalities
 from jaxipm._problem.solution import Solution
 
 
+@keeps_digits
 def l1_svm(X: Any, labels: Any, C: Any = None) -> LP:
     """Minimise `|w|_1` subject to `labels * (X w + bias) >= 1`.
 
@@ -80,6 +82,7 @@ def l1_svm_weights(solution: Solution, features: int) -> tuple[Array, Array]:
     return x[..., :n] - x[..., n : 2 * n], x[..., 2 * n]
 
 
+@keeps_digits
 def basis_pursuit(X: Any, targets: Any) -> LP:
     """Minimise `|w|_1` subject to `X w = targets`, for `X` (m, n) and `targets` (m,).
 
@@ -105,6 +108,7 @@ def basis_pursuit_weights(solution: Solution) -> Array:
     return positive - negative
 
 
+@keeps_digits
 def l1_regression(X: Any, targets: Any) -> LP:
     """Minimise `|X w - targets|_1`, for `X` (m, n). For an intercept, add a column of ones.
 
@@ -131,6 +135,7 @@ def l1_regression_weights(solution: Solution) -> Array:
     return solution.y
 
 
+@keeps_digits
 def quantile_regression(X: Any, targets: Any, quantile: Any) -> LP:
     """Minimise the sum of `max(q e, (q - 1) e)` over the errors `e = targets - X w`.
 
@@ -161,6 +166,7 @@ def quantile_regression_weights(solution: Solution) -> Array:
     return solution.y
 
 
+@keeps_digits
 def chebyshev_regression(X: Any, targets: Any) -> LP:
     """Minimise `max |X w - targets|`, for `X` (m, n): a tall LP in `(w, error)` with 2 m rows.
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxipm._base.checks import as_numbers, is_traced, require_count, seen_anywhere
 from jaxipm._base.host import numpy_for
-from jaxipm._matrix.convert import as_floats, float_type
+from jaxipm._matrix.convert import as_floats, float_type, keeps_digits
 from jaxipm._problem.lp import LP, as_limit, with_equalities
 from jaxipm._problem.solution import Solution
 
@@ -18,6 +18,7 @@ from jaxipm._problem.solution import Solution
 _CHOSEN = 0.75
 
 
+@keeps_digits
 def min_cost_flow(edges: Any, costs: Any, supplies: Any, capacities: Any = None) -> LP:
     """Send flow along directed edges at least cost. It has a variable per edge and a row per node.
 
@@ -55,6 +56,7 @@ def min_cost_flow_values(solution: Solution) -> Array:
     return solution.x
 
 
+@keeps_digits
 def shortest_path(edges: Any, costs: Any, source: Any, target: Any) -> LP:
     """One unit of flow from `source` to `target`. `x` is 1 on the edges of the path.
 
@@ -111,6 +113,7 @@ def shortest_path_nodes(solution: Solution, edges: Any, source: Any, target: Any
     return lax.scan(walk, jnp.where(solution.success, source, -1), length=nodes)[1]
 
 
+@keeps_digits
 def assignment(costs: Any) -> LP:
     """Give each row of the (r, c) `costs` a column of its own, for r <= c. `x` is row by row.
 
@@ -147,6 +150,7 @@ def assignment_columns(solution: Solution) -> Array:
     return jnp.where(chosen, shares.argmax(axis=-1), -1)
 
 
+@keeps_digits
 def optimal_transport(costs: Any, supplies: Any, demands: Any) -> LP:
     """Move the (r,) `supplies` onto the (c,) `demands`, of the same total, at the (r, c) `costs`.
 

@@ -7,17 +7,18 @@ import numpy as np
 
 from jaxipm._base.checks import as_numbers, seen_anywhere
 from jaxipm._base.host import numpy_for, to_device
-from jaxipm._matrix.convert import Matrix, as_operator, concatenate
+from jaxipm._matrix.convert import Matrix, as_operator, concatenate, keeps_digits
 from jaxipm._matrix.dense import Dense
 from jaxipm._matrix.signed_pair import SignedPair
 from jaxipm._matrix.sparse import Sparse
 from jaxipm._problem.lp import INFINITY, LP
 from jaxipm._problem.qp import QP, joined, split
 
-Problem = TypeVar("Problem", LP, QP)
+Kind = TypeVar("Kind", LP, QP)
 
 
-def soft_constraints(lp: Problem, penalty: Any) -> Problem:
+@keeps_digits
+def soft_constraints(lp: Kind, penalty: Any) -> Kind:
     """A problem in which each row of `lp` may be violated, at the price `penalty` per unit.
 
     The rows become `row_lower <= A x + shortfall - excess <= row_upper`. Both new vectors are (m,)

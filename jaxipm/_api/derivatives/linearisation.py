@@ -24,17 +24,18 @@ from jaxipm._ipm import active_set, smoothing
 from jaxipm._ipm.exact import solve_exactly
 from jaxipm._ipm.newton import diagonals
 from jaxipm._ipm.schedule import scheduled
-from jaxipm._linear.system import LinearSolver, NewtonSystem
+from jaxipm._linear.system import NewtonSystem
 from jaxipm._problem import barrier
 from jaxipm._problem.limits import Limits, Pair
 from jaxipm._problem.lp import LP
 from jaxipm._problem.problem import Penalties, Problem
 from jaxipm._problem.results import Anchor
 from jaxipm._problem.scaling import Scaling
+from jaxipm._problem.settings import Settings
 
 
 def tangent(
-    linear_solver: LinearSolver,
+    settings: Settings,
     key: Array | None,
     scaling: Scaling,
     ok: Array,
@@ -78,7 +79,7 @@ def tangent(
             jnp.where(binding, g, jnp.where(jnp.isfinite(system.R), system.R, 0) * q_rows),
         )
 
-    solver = scheduled(Bound(_solve, (linear_solver,)), _like_solve, linear_solver, *data)
+    solver = scheduled(Bound(_solve, (settings,)), _like_solve, settings.linear_solver, *data)
     constants = constant((*data, scaling, anchor))
     rhs = system.held_unless(ok).kept((f, g))
     # JAX transposes the solve only if both halves depend on the tangents, so they are linked.
@@ -120,7 +121,7 @@ def _like_solve(
 
 
 def _solve(
-    linear_solver: LinearSolver,
+    settings: Settings,
     lp: LP,
     penalties: Penalties,
     scaling: Scaling,
@@ -137,6 +138,6 @@ def _solve(
         weights = problem.smoothing / scales[0] ** 2, problem.smoothing / scales[1] ** 2
         typical = select(barrier.is_on(problem), weights, typical)
     system = _system(problem, anchor).held_unless(ok)
-    found = solve_exactly(linear_solver, system, problem.step_units, typical, rhs, key)
+    found = solve_exactly(settings.linear_solver, system, problem.step_units, typical, rhs, key)
     dx, dy = (jnp.where(found.verdict.accepted, v, jnp.nan) for v in found.solution)
     return dx, dy

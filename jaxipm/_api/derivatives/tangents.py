@@ -1,5 +1,6 @@
 """Tangents of which some are known to be zero, and so cost nothing."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+from jaxipm._base.checks import is_traced
 
 
 def sparse_jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
@@ -22,9 +25,23 @@ def sparse_jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple[Any
     return jax.jvp(of_moving, [leaves[k] for k in moving], [changes[k] for k in moving])
 
 
-def is_zero(tangent: Any) -> bool:
-    """Whether every leaf is known to be zero."""
-    return all(isinstance(v, SymbolicZero) for v in jax.tree.leaves(tangent))
+def symbolic_jvp(function: Callable, primals: tuple, tangents: Any) -> tuple[Any, Any]:
+    """`sparse_jvp`, with a `SymbolicZero` for each result that depends on no moving leaf."""
+    seen = []
+
+    # Only a custom rule is told which of its tangents are known to be zero.
+    @jax.custom_jvp
+    def watched(results: Any) -> Any:
+        return results
+
+    @functools.partial(watched.defjvp, symbolic_zeros=True)
+    def _(results: tuple, changes: tuple) -> tuple[Any, Any]:
+        seen.extend(isinstance(v, SymbolicZero) for v in jax.tree.leaves(changes))
+        return results[0], changes[0]
+
+    results, changes = sparse_jvp(lambda *v: watched(function(*v)), primals, tangents)
+    pairs = zip(jax.tree.leaves(zero_tangent(results)), jax.tree.leaves(changes), seen, strict=True)
+    return results, [zero if is_zero else v for zero, v, is_zero in pairs]
 
 
 def zero_tangent(tree: Any) -> Any:
@@ -33,7 +50,10 @@ def zero_tangent(tree: Any) -> Any:
 
 
 def constant(tree: Any) -> Any:
-    """`stop_gradient`, for a tree that may hold keys."""
-    return jax.tree.map(
-        lambda v: jax.lax.stop_gradient(v) if jnp.issubdtype(v.dtype, jnp.floating) else v, tree
-    )
+    """`stop_gradient`, for a tree that may hold keys. Known leaves stay as they are."""
+
+    def held(v: Any) -> Any:
+        moves = is_traced(v) and jnp.issubdtype(v.dtype, jnp.floating)
+        return jax.lax.stop_gradient(v) if moves else v
+
+    return jax.tree.map(held, tree)

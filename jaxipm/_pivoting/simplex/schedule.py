@@ -23,7 +23,7 @@ from jaxipm._pivoting.simplex.method import MOST_CELLS
 from jaxipm._pivoting.start import ScaledMatrix, statuses_of
 from jaxipm._pivoting.tableau import Updates
 from jaxipm._problem.lp import LP, rebuilt
-from jaxipm._problem.problem import Problem
+from jaxipm._problem.problem import Penalties, Problem
 from jaxipm._problem.scaling import Scaling
 from jaxipm._problem.settings import Inputs, Settings
 
@@ -38,7 +38,7 @@ _INDEXED = 32
 Shared = tuple[Operator, ScaledMatrix]
 
 
-def solve_by_simplex(settings: Settings, lp: LP, inputs: Inputs) -> Any:
+def solve_by_simplex(settings: Settings, lp: LP, _: Penalties, inputs: Inputs) -> Any:
     """The `Solution`. If it is differentiated, its `Anchor` and the `Scaling` come with it."""
     (m, n), alone = lp.shape, fuses_loops()
     # Setting up a basis takes up to min(m, n) pivots, and one place is for a step that is no pivot.
@@ -88,7 +88,7 @@ def _solve(
     elif not (isinstance(A, Sparse) and _INDEXED * A.values.size < min(m, n) * (m + n)):
         A = lines
     matrix = shared[1] if shared else ScaledMatrix.of(A)
-    problem = Problem.of(rebuilt(lp, A=A), matrix.scaling)
+    problem = Problem.of(rebuilt(lp, A=A), matrix.scaling, data_type=settings.data_type)
     inputs = inputs._replace(basis=basis)
     updates, last = rounds.solve(settings, alone, updates, problem, matrix, inputs)
     solution, anchor = rounds.results(settings, problem, matrix.units, last)

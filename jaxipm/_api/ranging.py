@@ -1,22 +1,25 @@
-"""What only the simplex method needs at the front: `ranging`, and problems with no rows."""
+"""`ranging`: how far the data can move before a basis stops being optimal."""
 
-import dataclasses
+import functools
 from typing import Any
 
-import jax
 import numpy as np
+from jax import Array
 from jax.sharding import PartitionSpec
 
+from jaxipm._api.derivatives.tangents import constant
 from jaxipm._api.options import as_result
-from jaxipm._base.host import allow_transfers, to_device
-from jaxipm._batch.batching import chunked
-from jaxipm._batch.cache import bounded_jit
+from jaxipm._api.padding import padded_basis, padded_lp
+from jaxipm._base.host import allow_transfers
+from jaxipm._base.precision import cast
+from jaxipm._batch.batching import Bound, chunked
 from jaxipm._batch.meshes import with_automatic_sharding
+from jaxipm._batch.opaque import opaque
 from jaxipm._matrix.patterns import without_pattern
 from jaxipm._pivoting.ranging import Ranges, ranges_of
 from jaxipm._pivoting.simplex.method import require_tableau_fits
 from jaxipm._problem.lp import LP, rebuilt, require_lp
-from jaxipm._problem.solution import Basis, Solution
+from jaxipm._problem.solution import Basis
 
 
 def ranging(lp: LP, solution: Any) -> Ranges:
@@ -50,22 +53,16 @@ def ranging(lp: LP, solution: Any) -> Ranges:
         )
     require_tableau_fits(lp.shape)
     with allow_transfers():
-        return _ranges(rebuilt(lp, A=without_pattern(lp.A)), solution)
+        lp = rebuilt(lp, A=without_pattern(lp.A))
+        ranges = functools.partial(opaque, Bound(_ranges, (lp.c.dtype,)), np.float64)
+        data = constant(lp), solution.basis, solution.success
+        return with_automatic_sharding(ranges, PartitionSpec(), *data)
 
 
-@bounded_jit
-def _ranges(lp: LP, solution: Solution) -> Ranges:
-    lp, solution = jax.lax.stop_gradient((lp, solution))
-    x, y, z = (v.astype(lp.c.dtype) for v in (solution.x, solution.y, solution.z))
-    solution, m = dataclasses.replace(solution, x=x, y=y, z=z, history=None), lp.shape[0]
-    if not m:
-        basis = Basis(solution.basis.columns, np.zeros(1, np.int32))  # type: ignore[union-attr, arg-type]
-        lp, solution = with_a_row(lp), dataclasses.replace(solution, y=0 * x[:1], basis=basis)
-    found = with_automatic_sharding(chunked(ranges_of), PartitionSpec(), lp, solution)
-    return Ranges(found.cost_lower, found.cost_upper, found.limit_lower[:m], found.limit_upper[:m])
-
-
-def with_a_row(lp: LP) -> LP:
-    """An LP that has no rows, with a row of zeros that has no limits. A tableau needs one."""
-    A = to_device(np.zeros((1, lp.shape[1]), lp.c.dtype))
-    return rebuilt(lp, A=A, row_lower=None, _row_upper=None, _equalities=False, _nonzeros=None)
+def _ranges(result_type: Any, dtype: Any, lp: LP, basis: Basis, is_optimal: Array) -> Ranges:
+    (m, n), lp = lp.shape, cast(lp, dtype)
+    # A tableau needs a row.
+    data = (lp, basis) if m else (padded_lp((1, n), lp), padded_basis((1, n), basis))
+    found = chunked(ranges_of)(*data, is_optimal)
+    found = Ranges(found.cost_lower, found.cost_upper, found.limit_lower[:m], found.limit_upper[:m])
+    return cast(found, result_type)
