@@ -13,6 +13,7 @@ from jaxipm._api.low_rank import solve_low_rank
 from jaxipm._api.quadprog import quadprog
 from jaxipm._api.ranging import ranging
 from jaxipm._api.solve import solve
+from jaxipm._api.stack import stack
 from jaxipm._files import old_pickles as _old_pickles  # noqa: F401
 from jaxipm._files.pickles import restore
 from jaxipm._files.read import LPFile, read
@@ -65,6 +66,7 @@ __all__ = [
     "restore",
     "solve",
     "solve_low_rank",
+    "stack",
     "write",
 ]
 

@@ -37,6 +37,12 @@ def unchanged(v):
     return v
 
 
+def stack(lps):
+    if hasattr(jaxipm, "stack"):
+        return jaxipm.stack(lps)
+    return jax.tree.map(lambda *v: jnp.stack(v), *lps)
+
+
 def problems():
     """Every kind of matrix. The first five are `A x = B` with the costs `C`."""
     stores = {
@@ -50,7 +56,7 @@ def problems():
     other = LP.standard(scipy.sparse.csc_array(A[::-1]), B[::-1], C)
     return found | {
         "general": LP(C, A, None, B, -1, 5, offset=7, maximize=True),
-        "stacked": jax.tree.map(lambda *v: jnp.stack(v), found["scipy"], other),
+        "stacked": stack([found["scipy"], other]),
         "paired": jaxipm.models.l1_svm(A, [1, -1]),
         "sparse paired": jaxipm.models.l1_svm(scipy.sparse.csr_array(A), [1, -1]),
     }

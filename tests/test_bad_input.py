@@ -127,6 +127,5 @@ def test_traced_nan_and_infinity_are_invalid_input():
         problems[-1][argument].flat[3] = value
     for solution in solve_all(problems):
         assert solution.status == Status.INVALID_INPUT and solution.stats.steps == 0
-        assert all(
-            np.isfinite(v).all() for v in (solution.x, solution.y, solution.z, solution.objective)
-        )
+        assert all(np.isfinite(v).all() for v in (solution.x, solution.y, solution.z))
+        assert np.isnan(solution.objective)

@@ -73,7 +73,7 @@ WRITERS = {
 }
 MPS_WRITERS = WRITERS | {
     "comments": lambda text: text.replace(
-        "8.0            profit", "8.0  $ x\n    RHS  profit"
+        "8.0            profit", "8.0  $ x\n    *RHS*  profit"
     ).replace("ROWS", "$ x\nROWS"),
     "no indent": lambda text: "\n".join(
         line.strip() for line in text.replace("*RHS*", "RHS").splitlines()

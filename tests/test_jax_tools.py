@@ -13,7 +13,7 @@ from jaxipm import LP, Status, models
 from jaxipm._base.numerics import matmul
 from jaxipm._batch.cpu_rewrites import for_cpu
 from jaxipm._batch.lanes import in_lanes
-from jaxipm._batch.versions import needs_cpu_rewrites
+from jaxipm._batch.versions import may_mark_loops, needs_cpu_rewrites
 from tests.families import grid_path
 from tests.problems import dense_family
 from tests.support import CHECKS, KEY, assert_optimal, member, planted, reference, slow
@@ -193,3 +193,9 @@ def test_a_solve_on_a_cpu_avoids_the_slow_form_of_full_precision():
     products = [line for line in text.splitlines() if "dot_general" in line]
     wanted = "algorithm = " if needs_cpu_rewrites() else "HIGHEST"
     assert products and all(wanted in line for line in products)
+
+
+def test_the_mark_for_one_kernel_was_tested_on_this_version():
+    """On a newer JAX, loops are left unmarked and batches are slow. Add the version to
+    `TESTED_WITH_MARKS` once the slow tests and the benchmarks pass with it."""
+    assert may_mark_loops() == needs_cpu_rewrites()

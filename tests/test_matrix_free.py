@@ -48,14 +48,12 @@ class Scaled:
 
 
 def test_a_changed_attribute_is_seen():
-    owner, passed = Scaled(1.0), jax.jit(lambda A: entries(problem(A)))
+    owner = Scaled(1.0)
     first = problem(owner.matrix())
     for scale in (1.0, 4.0, 4 + 1e-12, 1.0):
         owner.settings.scale = scale
         np.testing.assert_array_equal(entries(problem(owner.matrix())), [[scale] * 3])
-        np.testing.assert_array_equal(passed(owner.matrix()), [[scale] * 3])
         np.testing.assert_array_equal(entries(first), [[1] * 3])
-    assert passed._cache_size() == 3
 
 
 @pytest.mark.slow
@@ -103,15 +101,20 @@ def test_custom_derivative_rules_are_told_apart_but_one_function_is_compiled_onc
     assert gradient._cache_size() == 2
 
 
-def test_new_functions_with_the_same_body_share_a_treedef_and_it_keeps_nothing_alive():
-    def build(weights):
-        return symmetric(functools.partial(lambda w, x: jnp.cumsum(w * x)[::-1], weights))
+def test_functions_are_compared_by_identity_and_a_treedef_keeps_nothing_alive():
+    def weighted(weights):
+        return functools.partial(lambda w, x: jnp.cumsum(w * x)[::-1], weights)
+
+    def structure(function):
+        return jax.tree.structure(LP.standard(MatrixFree(function, function, (3, 3)), 1, COSTS))
 
     weights = jnp.arange(3.0)
-    structure, alive = jax.tree.structure(build(weights)), weakref.ref(weights)
-    del weights
+    function, alive = weighted(weights), weakref.ref(weights)
+    first = structure(function)
+    assert first == structure(function)
+    del weights, function
     gc.collect()
-    assert alive() is None and structure == jax.tree.structure(build(jnp.ones(3)))
+    assert alive() is None and first != structure(weighted(jnp.ones(3)))
 
 
 def equinox_module(scale):

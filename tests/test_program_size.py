@@ -1,6 +1,8 @@
-"""A traced solve must not grow unnoticed, since its size is what users wait for as it compiles."""
+"""Neither the source nor a traced solve, whose size sets the compile time, may grow unnoticed."""
 
+import ast
 import re
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -38,3 +40,12 @@ def test_the_count_of_arithmetic_operations(program, present):
         re.findall(r"stablehlo\.(add|subtract|multiply|divide|compare|reduce|while)\b", text)
     )
     assert present / 2 < count < 1.2 * present
+
+
+def test_the_size_of_the_source():
+    """This counts statements and calls, so comments, imports and line breaks cost nothing."""
+    files = Path(jaxipm.__file__).parent.rglob("*.py")
+    nodes = [node for file in files for node in ast.walk(ast.parse(file.read_bytes()))]
+    texts = sum(isinstance(v, ast.Expr) and isinstance(v.value, ast.Constant) for v in nodes)
+    imports = sum(isinstance(v, ast.Import | ast.ImportFrom) for v in nodes)
+    assert sum(isinstance(v, ast.stmt | ast.Call) for v in nodes) - texts - imports <= 19_278

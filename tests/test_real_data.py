@@ -101,3 +101,13 @@ def test_large_sparse(data, name, optimised):
     solution = (jax.jit(jaxipm.solve) if name == "ken-11" else jaxipm.solve)(lp, KEY)
     assert solution.success
     assert solution.objective == pytest.approx(float(references()[file]["objective"]), rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_proof_does_not_depend_on_the_order(data, seed, optimised):
+    """The y of gosh diverges slowly, and the part that stays bounded spoils it as a proof."""
+    model = highs.Model.of(jaxipm.read(data / "netlib-infeasible/gosh.mps.gz").lp)
+    i, j = map(np.random.default_rng(seed).permutation, model.A.shape)
+    limits = model.row_lower[i], model.row_upper[i], model.lower[j], model.upper[j]
+    lp = jaxipm.LP(model.c[j], model.A.tocsr()[i][:, j], *limits)
+    assert_infeasible(lp, jaxipm.solve(lp))

@@ -57,9 +57,8 @@ def by_flax(old, new):
 def test_concrete_leaves_bring_their_own_pattern(restore):
     old, new = two_problems(0)
     restored = restore(old, new)
-    assert jax.tree.structure(restored) == jax.tree.structure(new) != jax.tree.structure(old)
-    assert_optimal(new, jaxipm.solve(restore(old, new), linear_solver=SparseCholesky()))
-    joined = concatenate([restore(old, new).A, old.A], 0)
+    assert_optimal(new, jaxipm.solve(restored, linear_solver=SparseCholesky()))
+    joined = concatenate([restored.A, old.A], 0)
     np.testing.assert_array_equal(joined, np.vstack([new.A.todense(), GRID]))
 
 
@@ -78,16 +77,10 @@ def test_traced_indices_that_contradict_the_pattern_are_invalid_input():
     assert np.isnan(poisoned).any()
 
 
-def test_a_batch_keeps_a_pattern_only_if_all_members_share_it():
+def test_a_stack_keeps_a_pattern_only_if_all_members_share_it():
     old, new = two_problems(2)
-
-    def batch(*lps):
-        members = zip(*map(jax.tree.leaves, lps), strict=True)
-        return by_unflatten(old, [np.stack(leaves) for leaves in members])
-
-    assert batch(old, old).A.pattern == old.A.pattern
-    assert batch(new, new).A.pattern == new.A.pattern
-    assert batch(old, new).A.pattern is None
+    assert jaxipm.stack([old, old]).A.pattern == old.A.pattern
+    assert jaxipm.stack([old, new]).A.pattern is None
 
 
 def test_placeholders_and_donated_arrays_keep_the_structure():
@@ -102,14 +95,9 @@ def test_placeholders_and_donated_arrays_keep_the_structure():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("inside_jit", [False, True])
-def test_a_choice_between_two_patterns_is_solved(inside_jit):
-    lps = two_problems(4)
-
-    def solve(first, *lps):
-        return jaxipm.solve(jax.tree.map(lambda a, b: jnp.where(first, a, b), *lps))
-
-    choose = jax.vmap(solve, (0, None, None))
-    found = (jax.jit(choose) if inside_jit else choose)(np.array([True, False]), *lps)
+def test_a_stack_of_two_patterns_is_solved(inside_jit):
+    lps, solve = two_problems(4), jax.vmap(jaxipm.solve)
+    found = (jax.jit(solve) if inside_jit else solve)(jaxipm.stack(lps))
     for k, lp in enumerate(lps):
         assert_optimal(lp, member(found, k))
 

@@ -57,10 +57,6 @@ def flux():
     return hard_inputs.flux_variability(0)
 
 
-def badly_scaled():
-    return [hard_inputs.scaled_integers(seed)[1] for seed in range(300)]
-
-
 def dispatch():
     return [hard_inputs.dispatch(seed, penalty=1e4) for seed in range(1, 40, 2)]
 
@@ -88,7 +84,7 @@ def padded(c, A, row_lower, row_upper, lower, upper):
 @jax.jit
 def solve(numbers, smoothing, *data):
     tol = np.asarray(1e-4 if data[0].dtype == np.float32 else 1e-8, data[0].dtype)
-    settings = Settings(jaxipm.PredictorCorrector(), jaxipm.Cholesky())
+    settings = Settings(jaxipm.PredictorCorrector(), jaxipm.Cholesky(), alone=True)
     own, shared = ({k: v for k, v in numbers.items() if k in vars(m)} for m in MODULES)
     with mock.patch.multiple(tuning, **own), mock.patch.multiple(shared_tuning, **shared):
         inputs = Inputs(None, tol, np.int32(200), None, None)
@@ -119,7 +115,6 @@ def outcome(problems, dtype, smoothing=None, **changes):
         ({"OVERESTIMATE": (1e30, 1e30)}, masked_assignments, np.float32),
         ({"BOX": 1e30}, with_a_column_of_noise, np.float32),
         ({"CERTIFICATE_CUTOFF": (0.0, 0.0)}, of_status(Status.UNBOUNDED), np.float32),
-        ({"MOST_LOG": 0.0}, badly_scaled, np.float32),
         slow({"LEAST_SHARE": (1.0, 1.0)}, lambda: [hard_inputs.dispatch(13)], np.float64),
     ],
     ids=lambda v: next(iter(v)) if isinstance(v, dict) else "",

@@ -167,3 +167,38 @@ def test_threads_have_the_callers_settings(monkeypatch):
     monkeypatch.setenv("JAXIPM_NUM_THREADS", "many")
     with pytest.raises(ValueError, match="JAXIPM_NUM_THREADS"):
         thread_count()
+
+
+@pytest.mark.slow
+def test_device_map_is_jit_of_vmap_under_the_callers_settings():
+    scale = [1.0]
+
+    def member(c, key):
+        return scale[0] * solve(c).objective, jax.random.uniform(key, (3,))
+
+    def assert_as_jit(keys, threads=2):
+        expected = jax.jit(jax.vmap(lambda *v: member(*v)))(COSTS[:40], keys)
+        found = mapped[threads](COSTS[:40], keys)
+        np.testing.assert_allclose(found[0], expected[0], rtol=1e-12)
+        np.testing.assert_array_equal(found[1], expected[1])
+
+    mapped = {threads: jaxipm.device_map(member, threads=threads) for threads in (1, 2)}
+    keys = jax.random.split(jax.random.key(0), 40)
+    assert_as_jit(keys)
+    with jax.threefry_partitionable(not jax.threefry_partitionable.value):
+        assert_as_jit(keys)
+    for threads in mapped:
+        assert_as_jit(jax.random.split(jax.random.key(0, impl="rbg"), 40), threads)
+    scale[0] = 2.0
+    mapped[2].clear_cache()
+    assert_as_jit(keys)
+
+
+@pytest.mark.slow
+def test_device_map_takes_a_shard_map_and_finds_a_nan():
+    mesh, whole = jax.make_mesh((1,), ("a",), (jax.sharding.AxisType.Auto,)), jax.P()
+    doubled = jax.shard_map(lambda c: 2 * c, mesh=mesh, in_specs=whole, out_specs=whole)
+    found = jaxipm.device_map(lambda c: solve(doubled(c)).objective)(COSTS[:40])
+    np.testing.assert_allclose(found, 2 * BEST[:40], rtol=1e-7)
+    with jax.debug_nans(True), pytest.raises(FloatingPointError):
+        jaxipm.device_map(lambda c: jnp.log(-solve(c).objective))(COSTS[:40])

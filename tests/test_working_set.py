@@ -9,8 +9,6 @@ import scipy.sparse
 import jaxipm
 from jaxipm import LP, Status
 from jaxipm._api.choice import default_working_set
-from jaxipm._ipm.method import take_step
-from jaxipm._ipm.wide import working_set
 from jaxipm._matrix.patterns import known_pattern
 from tests.problems import MISLEADING, dense_family, misleading
 from tests.support import CHECKS, assert_optimal, reference, slow
@@ -113,20 +111,3 @@ def test_it_is_not_tried_where_it_cannot_pay():
     regression = jaxipm.models.l1_regression(random.normal(size=(N, M)), random.normal(size=N))
     for lp in (transport, regression, LP.standard(*(v[0] for v in dense_family(48, 144, 1)))):
         assert default_working_set(lp, known_pattern(lp.A)) is None
-
-
-@pytest.mark.slow
-def test_a_gram_matrix_in_float32_is_given_up_when_the_rows_are_alike(random, monkeypatch):
-    """Rounding then hides what tells the rows apart, and every step would be refined at length."""
-    rounds = []
-
-    def counted(*arguments):
-        step = take_step(*arguments)
-        jax.debug.callback(rounds.append, step.refinement_rounds, ordered=True)
-        return step
-
-    monkeypatch.setattr(working_set, "take_step", counted)
-    A = 1 + 3e-4 * random.normal(size=(M + 1, N))
-    c = A.T @ random.normal(size=M + 1) * 1e-3 + random.random(N)
-    assert_solved_on_the_set(LP.standard(A, A @ random.random(N) / N, c))
-    assert 1 <= np.count_nonzero(np.array(rounds) > 3) <= 2 < len(rounds)

@@ -67,14 +67,13 @@ def device_map(
     def compiled(*args: Any) -> Any:
         return _split(function, axes_of(args), args)
 
+    member = jax.jit(lambda *args: function(*args))
+
     def clear_cache() -> None:
         nonlocal member
         # A new function shares no trace with the one before.
         member = jax.jit(lambda *args: function(*args))
-        compiled.clear_cache()
-
-    member: Any = None
-    clear_cache()
+        compiled.clear_cache()  # type: ignore[attr-defined]
 
     @functools.wraps(function)
     def mapped(*args: Any) -> Any:

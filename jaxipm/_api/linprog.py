@@ -91,8 +91,8 @@ def as_lp(
         lp = LP(c, A_ub, None, b_ub, lower, upper)
     else:
         none = to_device(np.full(b_ub.shape, -np.inf), dtype)
-        rows = (concatenate(pair, 0) for pair in ([A_ub, A_eq], [none, b_eq], [b_ub, b_eq]))
-        lp = LP(c, *rows, lower, upper)  # type: ignore[call-arg]
+        row_lower, row_upper = concatenate([none, b_eq], 0), concatenate([b_ub, b_eq], 0)
+        lp = LP(c, concatenate([A_ub, A_eq], 0), row_lower, row_upper, lower, upper)
     return lp, b_ub.shape[0]
 
 

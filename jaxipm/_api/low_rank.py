@@ -103,7 +103,7 @@ def _solve(
         precision=dtype.name,
     )
     problem = Problem.of(constant(lp), ridge=constant(ridge), data_type=settings.data_type)
-    solution = _expand(problem, constant(smoothing), solve_with(reduced, options), *maps, tol)
+    solution = _expand(problem, constant(smoothing), solve_with(reduced, options), tol, *maps)
     return returned(settings, solution, problem.sense, tol)
 
 

@@ -177,8 +177,7 @@ def _for_steps(plan: Plan, lp: LP, options: Options) -> Plan:
     """`plan` with the linear solver for a problem whose Hessian is diagonal, or zero."""
     solver, pattern, working_set = options.linear_solver, None, None
     if solver is None:
-        is_dense = isinstance(lp.A, Array)
-        pattern = pattern_if_mostly_zero(lp.A) if is_dense else known_pattern(lp.A)
+        pattern = pattern_if_mostly_zero(lp.A) if isinstance(lp.A, Array) else known_pattern(lp.A)
         # A smoothed point needs every column, and the others ask for steps on the whole problem.
         others = options.smoothing, options.warm_start, options.start
         is_plain = options.method == PredictorCorrector() and not plan.settings.polish

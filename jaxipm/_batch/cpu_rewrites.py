@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxipm._batch.versions import needs_cpu_rewrites, open_jaxpr, with_equations
+from jaxipm._batch.versions import may_mark_loops, needs_cpu_rewrites, open_jaxpr, with_equations
 from jaxipm._batch.whole_loops import with_whole_loops
 
 _HIGHEST = (lax.Precision.HIGHEST,) * 2
@@ -27,7 +27,8 @@ def for_cpu(function: Callable[..., Any], outermost: bool = True) -> Callable[..
 
     def rewritten(*args: Any) -> Any:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        program = with_whole_loops(_with_named_algorithms(program, {}), outermost)
+        program = _with_named_algorithms(program, {})
+        program = with_whole_loops(program, outermost) if may_mark_loops() else program
         out = jax.core.eval_jaxpr(*open_jaxpr(program), *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(shapes), out)
 

@@ -128,7 +128,7 @@ def _with_vmap(leaves: Sequence[Array], axes: Sequence[int | None], *, call: Cal
     outer = Batch(Bound(_vmapped, (inner.function, mapped)), mapped, inner.linear)
     members = member_types(leaves, mapped)
     if mapped != inner.mapped or inner.sums or not is_outside_jit():
-        sizes = (inner.size(members),) if any(inner.mapped) else ()
+        sizes: tuple = (inner.size(members),) if any(inner.mapped) else ()
         results = tuple(
             v if k in inner.sums else v._replace(shape=sizes + v.shape)
             for k, v in enumerate(call.results)

@@ -7,7 +7,7 @@ last member, which the solves skip.
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +20,7 @@ from jaxipm._base.host import allow_transfers, device_of, on_host
 from jaxipm._batch.batching import skipping_repeats
 from jaxipm._batch.cache import cached
 from jaxipm._batch.threads import on_threads, thread_count
-from jaxipm._batch.versions import open_jaxpr
+from jaxipm._batch.versions import open_jaxpr, parts_of
 
 # A slice has room for this many members, unless filling it up would copy more than this many bytes.
 _ROOM, _MOST_BYTES = 256, 2**22
@@ -75,7 +75,7 @@ def member_types(leaves: Sequence[Any], mapped: Sequence[bool]) -> tuple[Type, .
 
 def lanes_of(program: Any) -> int:
     """How many members the solves of a traced function take at a time, or 0 if it has none."""
-    calls = [equation.params.get("call") for equation in _equations(program)]
+    calls = [own.params.get("call") for part in parts_of(program) for own in part.eqns]
     return max((getattr(call, "lanes", 0) for call in calls), default=0)
 
 
@@ -113,7 +113,7 @@ def _compiled(batch: Batch, members: tuple[Type, ...]) -> _Program | None:
         return [v.struct(*[size] * flag) for v, flag in zip(members, batch.mapped, strict=True)]
 
     one, shapes = jax.make_jaxpr(batch.function, return_shape=True)(*types(1))
-    lanes, equations = lanes_of(one), list(_equations(one))
+    lanes, equations = lanes_of(one), [own for part in parts_of(one) for own in part.eqns]
     # Under `vmap`, the draws of an rbg key depend on the other members.
     draws_together = any("rbg" in str(v.aval.dtype) for own in equations for v in own.invars)
     is_plain = all(map(_suits_numpy, one.out_avals)) and not is_traced(open_jaxpr(one)[1])
@@ -166,12 +166,3 @@ def _run(
 def _suits_numpy(array: Any) -> bool:
     """Whether NumPy has a type for this array. It has none for a PRNG key."""
     return jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool
-
-
-def _equations(program: Any) -> Iterator[Any]:
-    """All equations of a traced function, with those of the functions that it calls."""
-    for equation in open_jaxpr(program)[0].eqns:
-        yield equation
-        for part in jax.tree.leaves(equation.params):
-            if hasattr(part, "eqns"):
-                yield from _equations(part)

@@ -1,11 +1,14 @@
 """Everything that differs between the JAX versions that jaxipm supports."""
 
 import re
+from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jaxlib
 
 _JAXLIB = tuple(map(int, re.findall(r"\d+", jaxlib.__version__)[:3]))
+TESTED_WITH_MARKS = ((0, 12, 2),)
 # Where XLA still has its older emitters, they compile a small program three times as fast.
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if _JAXLIB < (0, 11) else {}
 
@@ -35,6 +38,11 @@ def needs_cpu_rewrites() -> bool:
     return _JAXLIB >= (0, 12, 2)
 
 
+def may_mark_loops() -> bool:
+    """Whether the mark for one kernel was tested on this version. A wrong one can crash XLA."""
+    return _JAXLIB in TESTED_WITH_MARKS
+
+
 def quick_compile_flags() -> str:
     """`XLA_FLAGS` for the tests."""
     return " ".join(f"--{name}={str(value).lower()}" for name, value in _OLDER_EMITTERS.items())
@@ -47,3 +55,11 @@ QUICK_COMPILE = {
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
     **_OLDER_EMITTERS,
 }
+
+
+def parts_of(program: Any) -> Iterator[Any]:
+    """A traced function, and all those that its operations hold."""
+    yield program
+    for part in jax.tree.leaves([equation.params for equation in program.eqns]):
+        if hasattr(part, "eqns"):
+            yield from parts_of(part)

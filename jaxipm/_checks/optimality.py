@@ -119,7 +119,10 @@ def _optimality_errors(
     x_size = problem.primal_scale + maximum(jnp.abs(columns.origin) * columns.per_unit)
     size = x_size * rows.unit + jnp.abs(nearest)
     row_rounding = _rounding(eps * sums.row_terms, size, tol)
-    primal = jnp.abs(Ax - nearest) / (problem.row_floor + jnp.abs(nearest) + row_rounding / tol)
+    violation, relative_to = jnp.abs(Ax - nearest), problem.row_floor + jnp.abs(nearest)
+    primal = violation / (relative_to + row_rounding / tol)
+    # A row that fails is reported in full, or a huge x would make its violation look small.
+    primal = jnp.where(primal <= tol, primal, violation / relative_to)
     outside = jnp.where(columns.clip(x) == x, 0, jnp.inf)
 
     # z = c - A'y is either the multiplier of a finite bound, or below tol (1 + |c|) plus rounding.
@@ -155,7 +158,7 @@ def _optimality_errors(
             jnp.where(y == 0, 0, jnp.abs(y) * row_distance),
             jnp.where(jnp.isfinite(distance), jnp.abs(z) * distance, 0),
         ),
-        violations=Sum(jnp.abs(y * (Ax - nearest))),
+        violations=Sum(jnp.abs(y) * violation),
         terms=Sum(terms * jnp.abs(x)),
         primal=Max(primal, outside),
         dual=Max(dual),

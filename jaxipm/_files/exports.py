@@ -4,7 +4,6 @@ The names and the JSON below are a stored format. They may be added to, but neve
 """
 
 import dataclasses
-import functools
 import json
 import sys
 from typing import Any
@@ -23,12 +22,11 @@ from jaxipm._linear.cholesky import Cholesky
 from jaxipm._linear.plain_cg import PlainCG
 from jaxipm._linear.sketched import Sketched
 from jaxipm._linear.sparse_cholesky import SparseCholesky
-from jaxipm._matrix.claims import Claim, Seal
 from jaxipm._matrix.dense import Dense
 from jaxipm._matrix.matrix_free import MatrixFree, Product, Products
-from jaxipm._matrix.programs import Program, Source
+from jaxipm._matrix.programs import Program
 from jaxipm._matrix.signed_pair import SignedPair
-from jaxipm._matrix.sparse import Sparse
+from jaxipm._matrix.sparse import Seal, Sparse
 from jaxipm._matrix.symbolic.pattern import Pattern
 from jaxipm._pivoting.ranging import Ranges
 from jaxipm._pivoting.simplex.method import Simplex
@@ -63,8 +61,6 @@ def _encode(value: Any) -> Any:
             return ["tuple", *map(_encode, value)]
         case np.dtype():
             return ["dtype", value.name]
-        case Claim():
-            return ["claim", _encode(value.size), _encode(value.pattern)]
         case Pattern():
             return [
                 "pattern",
@@ -73,8 +69,6 @@ def _encode(value: Any) -> Any:
                     for v in (value.rows.tolist(), value.cols.tolist(), value.shape)
                 ),
             ]
-        case Source():
-            return _encode(value.function)
         case Program(source=None):
             raise _unnamed("a function of this MatrixFree")
         case Program():
@@ -103,7 +97,7 @@ def _decode(value: Any) -> Any:
         "tuple": lambda *items: items,
         "dtype": np.dtype,
         "hint": lambda: None,
-        "claim": functools.partial(Claim, sealed=True),
+        "claim": lambda *items: items,
         "pattern": Pattern,
         "program": Program,
         "function": _required_function,

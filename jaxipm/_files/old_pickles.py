@@ -40,14 +40,10 @@ for _name in _OLD_MODULES:
 
 
 def _set_sparse(A: Sparse, state: dict[str, Any]) -> None:
-    """The first release stored no pattern, and the second stored it as `pattern`."""
+    """The first release stored no pattern."""
     rows, cols = state["rows"], state["cols"]
-    if "pattern" in state:
-        claimed = state.pop("pattern")
-    else:
-        is_single = is_readable(rows) and rows.ndim == 1
-        claimed = Pattern(rows, cols, state["size"]) if is_single else None
-    vars(A).update(state, claimed=claimed)
+    is_single = is_readable(rows) and rows.ndim == 1
+    vars(A).update({"pattern": Pattern(rows, cols, state["size"]) if is_single else None} | state)
 
 
 def _set_products(A: Products, state: dict[str, Any]) -> None:

@@ -67,6 +67,12 @@ def _build_lp(maximize: bool, equalities: bool, **leaves: Any) -> LP:
     return LP.tree_unflatten((maximize, equalities), [leaves[name] for name in _LP_LEAVES])
 
 
+def _build_sparse(claimed: Pattern | None = None, **fields: Any) -> Sparse:
+    """Formats 3 and 4 call the pattern `claimed`."""
+    fields.setdefault("pattern", claimed)
+    return Sparse(**fields)
+
+
 def _products_fields(A: Products) -> dict[str, Any]:
     """A jaxpr cannot be pickled, so the functions are stored by name and traced again."""
     sides = A.forward, A.backward
@@ -95,10 +101,11 @@ def _reduce(fields_of: Callable[[Any], dict[str, Any]], value: Any) -> tuple:
 
 
 # For each class, the function that lists its fields and the one that builds it from them.
-_PLAIN = *OPTIONS, *RESULTS, *NAMED_TUPLES, LPFile, Dense, Sparse, SignedPair, MatrixFree
+_PLAIN = *OPTIONS, *RESULTS, *NAMED_TUPLES, LPFile, Dense, SignedPair, MatrixFree
 _FORMATS: dict[type, tuple[Callable, Callable]] = {cls: (_fields, cls) for cls in _PLAIN} | {
     LP: (_lp_fields, _build_lp),
     QP: (lambda qp: {"Q": qp.Q, "linear": qp._linear}, joined),
+    Sparse: (_fields, _build_sparse),
     Products: (_products_fields, _build_products),
     Pattern: (lambda p: {"rows": p.rows, "cols": p.cols, "shape": p.shape}, Pattern),
     Status: (lambda status: {"value": int(status)}, Status),

@@ -36,7 +36,6 @@ class Step(NamedTuple):
     primal_length: Array
     dual_length: Array
     inner_steps: Array
-    refinement_rounds: Array
     forecast: Forecast  # by which the regularisation is adapted
     least_mu: Array  # as in `Evaluation`
 
@@ -44,7 +43,7 @@ class Step(NamedTuple):
     def none(cls, point: Iterate) -> "Step":
         """A starting point, as a step of length zero."""
         zero, none = jnp.zeros((), point.x.dtype), jnp.int32(0)
-        return cls(point, zero, zero, none, none, Forecast.none(zero.dtype), zero)
+        return cls(point, zero, zero, none, Forecast.none(zero.dtype), zero)
 
 
 class Method(abc.ABC):
@@ -171,7 +170,7 @@ def take_step(
         expected = Forecast.none(tol.dtype)._replace(level=old.level)
     else:
         expected = forecast(problem, old, (primal, dual), d.left, tol)
-    return Step(point, primal, dual, d.inner_steps, jnp.int32(d.rounds), expected, least_mu)
+    return Step(point, primal, dual, d.inner_steps, expected, least_mu)
 
 
 def evaluate_step(

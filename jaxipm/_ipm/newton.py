@@ -41,7 +41,6 @@ class Direction(NamedTuple):
     inner_steps: Array  # of an iterative solver, with those for the predictor
     left: Any  # the relative residual that the linear solver left, if that is more than allowed
     guess: Any  # what that solver can start the next solve from
-    rounds: Any  # of refinement, which show how good the factor was
 
 
 def diagonals(problem: Problem, weights: Array) -> Pair:
@@ -157,7 +156,7 @@ class Newton:
         allowed = self._problem.A.factored(self._allowed_errors)
         left = jnp.where(answer.left > 1, answer.left * allowed, 0)
         dx, dy = answer.primal[0], answer.dual[1]
-        return Direction(dx, dy, t * u, z * v, (u, v), steps, left, answer.guess, answer.rounds)
+        return Direction(dx, dy, t * u, z * v, (u, v), steps, left, answer.guess)
 
     def _relative_changes(self, e: Array, terms: Array, dx: Array, dy: Array) -> Pair:
         """dt / t and dz / z, whose sum is e. The (p,) `terms` are those of the sums q above.

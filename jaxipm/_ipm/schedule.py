@@ -16,7 +16,7 @@ from jaxipm._matrix.base import Operator
 from jaxipm._matrix.convert import as_operator
 from jaxipm._matrix.dense import Dense
 from jaxipm._matrix.few_rows import MOST_ROWS, FewRows
-from jaxipm._matrix.packed_gram import Tabled, in_a_chunk
+from jaxipm._matrix.packed_gram import PackedGram, in_a_chunk
 from jaxipm._matrix.planned import Planned
 from jaxipm._matrix.signed_pair import SignedPair
 from jaxipm._matrix.sparse import Sparse
@@ -81,7 +81,7 @@ def scheduled(
         shared = matrix if kept * other > _DENSE_CELLS else ()
         lanes = _lanes(2 * kept * (other + (kept if Q else 0)), (kept, other), core.dtype)
         if Q is not None and fuses_loops() and kept**2 * max(kept, other) <= _MOST_ALONE:
-            alone = Bound(_laid_out, (function, Bound(_packed, (Tabled.of, tall))))
+            alone = Bound(_laid_out, (function, Bound(_packed, (PackedGram.of, tall))))
             return chunked(alone, lanes, for_lanes, function, shared, like)
         return batched(lanes, for_lanes, if_shared=shared)
     if isinstance(core, Sparse) and type(linear_solver) is Cholesky and kept * other <= _MOST_CELLS:
@@ -129,7 +129,7 @@ def _lanes(floats: int, dense: tuple[int, int], dtype: Any, registers: int = 1) 
 
 
 def _packed(of_wide: Callable[[Any], Operator], tall: bool, A: Dense) -> Operator:
-    return of_wide(A.array.T).T if tall else of_wide(A.array)
+    return of_wide(A.todense().T).T if tall else of_wide(A.todense())
 
 
 def _written_out(A: Operator) -> Dense:

@@ -149,7 +149,6 @@ class Answer(NamedTuple):
     inner_steps: Array
     left: Any = 0.0  # the residual that refinement could not remove, over what is allowed
     guess: Any = None  # what the solver can start from for a similar right-hand side
-    rounds: Any = 0  # of refinement
 
 
 # (f, g, accuracy, whether a rough answer will do, the guess of an earlier answer) -> answer
@@ -201,8 +200,8 @@ class LinearSolver(abc.ABC):
             if rough:
                 return Answer(found, found, jnp.int32(0))
             allowed = {k: accuracy[:2][k] for k in self._inexact_equations(system)}
-            found, left, rounds = _refined(system, inverse, (f, g), found, allowed)
-            return Answer(found, found, jnp.int32(0), left, rounds=rounds)
+            found, left = _refined(system, inverse, (f, g), found, allowed)
+            return Answer(found, found, jnp.int32(0), left)
 
         return solve
 
@@ -243,7 +242,7 @@ def refined_inverse(
 
 def _refined(
     system: NewtonSystem, inverse: Callable, rhs: Pair, first: Pair, allowed: dict[int, Array]
-) -> tuple[Pair, Array, Array]:
+) -> tuple[Pair, Array]:
     """`refine` on the equations in `allowed`, whose residuals are taken relative to that."""
 
     def relative(vectors: Pair) -> list[Array]:

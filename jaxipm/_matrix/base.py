@@ -41,22 +41,22 @@ class Operator(abc.ABC):
     def T(self) -> "Operator":
         """The transpose."""
 
-    @abc.abstractmethod
     def squared(self) -> "Operator":
         """The matrix of squared entries. Its products are weighted norms of rows and columns."""
+        return self.mapped(jnp.square)
 
-    @abc.abstractmethod
     def absolute(self) -> "Operator":
         """The matrix of absolute values. Its products may be underestimates, but never more."""
+        return self.mapped(jnp.abs)
 
     @property
     def is_tall(self) -> bool:
         """Whether the rows are the side to eliminate from a Newton system."""
         return self.shape[0] > self.shape[1]
 
-    def mapped(self, function: Callable[[Array], Array]) -> "Operator | None":
-        """The matrix with a `function` that keeps 0 applied to each entry, if that is cheap."""
-        return None
+    def mapped(self, function: Callable[[Array], Array]) -> "Operator":
+        """The matrix with a `function` that keeps 0 applied to each stored entry."""
+        raise NotImplementedError
 
     def prepared(self) -> "Operator":
         """The same matrix, laid out for the operations below. Called once per solve."""

@@ -6,37 +6,27 @@ of the vector, of which a vertex has many.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm._base.records import record, static
+from jaxipm._base.records import record
 from jaxipm._batch.indexing import item, transposed
 from jaxipm._matrix.base import Operator
+from jaxipm._matrix.dense import Dense
 
 
 @record
-class ByLines(Operator):
+class ByLines(Dense):
     """An (m, n) array and its transpose, with some `functions` applied to each entry."""
 
-    array: Array  # (m, n)
     transpose: Array  # (n, m)
-    functions: tuple[Callable[[Array], Array], ...] = static(default=())
 
     @classmethod
     def of(cls, A: Operator) -> "ByLines":
         """Write `A` out."""
         rows = A.todense()
         return cls(rows, transposed(rows))
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.array.shape[0], self.array.shape[1]
-
-    @property
-    def dtype(self) -> Any:
-        return self.array.dtype
 
     def matvec(self, x: Array) -> Array:
         return self.T.rmatvec(x)
@@ -47,24 +37,13 @@ class ByLines(Operator):
 
     @property
     def T(self) -> "ByLines":
-        return ByLines(self.transpose, self.array, self.functions)
+        return ByLines(self.transpose, self.array, functions=self.functions)
+
+    def stored(self) -> "ByLines":
+        return self
 
     def mapped(self, function: Callable[[Array], Array]) -> "ByLines":
         return dataclasses.replace(self, functions=(*self.functions, function))
-
-    def squared(self) -> "ByLines":
-        return self.mapped(jnp.square)
-
-    def absolute(self) -> "ByLines":
-        return self.mapped(jnp.abs)
-
-    def todense(self) -> Array:
-        return self._applied(self.array)
-
-    def _applied(self, entries: Array) -> Array:
-        for function in self.functions:
-            entries = function(entries)
-        return entries
 
 
 def combination(weights: Array, line: Callable[[Array], Array], start: Array) -> Array:

@@ -18,6 +18,7 @@ from jaxipm._base.precision import cast, precision_of, uses_originals, with_orig
 from jaxipm._matrix.base import Operator
 from jaxipm._matrix.dense import Dense
 from jaxipm._matrix.matrix_free import MatrixFree, Products
+from jaxipm._matrix.planned import WithPlan
 from jaxipm._matrix.signed_pair import SignedPair
 from jaxipm._matrix.sparse import Sparse
 
@@ -70,7 +71,7 @@ def as_matrix(name: str, A: Any, dtype: Any) -> Matrix:
 
 def as_operator(A: Matrix) -> Operator:
     """Wrap a plain array."""
-    return A if isinstance(A, Operator) else Dense(A)
+    return A if isinstance(A, Operator | WithPlan) else Dense(A)  # type: ignore[return-value]
 
 
 def to_scipy(A: Matrix) -> Any:
@@ -119,7 +120,7 @@ def concatenate(blocks: list[Matrix], axis: int) -> Matrix:
         )
         for k in (0, 1)
     ]
-    values = concatenate([values for values, _ in entries], 0)
+    values: Any = concatenate([values for values, _ in entries], 0)
     return Sparse.from_entries(values, moved[0], moved[1], (shape[0], shape[1]))
 
 

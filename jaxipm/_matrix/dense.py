@@ -1,13 +1,17 @@
 """A matrix stored as a plain array."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxipm._base.numerics import matmul, outer_rows
-from jaxipm._base.records import record, static
+from jaxipm._batch.indexing import put, window
 from jaxipm._matrix.base import Operator, term_ranges
 
 # The Gram product takes this many columns at a time, so that its scaled copy stays in cache.
@@ -20,11 +24,27 @@ _FOLD_GROUP = 16
 _CACHED = 2**17
 
 
-@record
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, eq=False)
 class Dense(Operator):
-    """Wraps an (m, n) array."""
+    """An (m, n) array, with some `functions` applied to each entry.
+
+    Only a large array has any. Its entries are then formed a block at a time, and never stored.
+    """
 
     array: Array
+    functions: tuple[Callable[[Array], Array], ...] = dataclasses.field(
+        default=(), kw_only=True, metadata={"static": True}
+    )
+
+    def tree_flatten_with_keys(self) -> tuple[list, tuple]:
+        """Pytree protocol. Exported programs need the static part of a plain array to be empty."""
+        return [(jax.tree_util.GetAttrKey("array"), self.array)], self.functions
+
+    @classmethod
+    def tree_unflatten(cls, functions: tuple, children: Any) -> "Dense":
+        """Pytree protocol."""
+        return cls(*children, functions=functions)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -32,37 +52,41 @@ class Dense(Operator):
 
     @property
     def dtype(self) -> Any:
-        return self.array.dtype
+        return np.dtype(np.float64) if _widened in self.functions else self.array.dtype
+
+    def astype(self, dtype: Any) -> "Dense":
+        """The matrix in this type. A large float32 array is not copied."""
+        if self.dtype < dtype and self._is_large:
+            return self.mapped(_widened)
+        return self if self.dtype == dtype else Dense(self.todense().astype(dtype))
 
     def matvec(self, x: Array) -> Array:
-        return matmul(self.array, x)
+        def placed(first: Any, size: int) -> Array:
+            part = matmul(self._rows(first, size), x)
+            return put(jnp.zeros(self.shape[0], self.dtype), part, first)
+
+        return self._sum_over_rows(placed) if self.functions else matmul(self.array, x)
 
     def rmatvec(self, y: Array) -> Array:
-        return matmul(y, self.array)
+        if not self.functions:
+            return matmul(y, self.array)
+        return self._sum_over_rows(lambda *rows: matmul(window(y, *rows), self._rows(*rows)))
 
     @property
     def T(self) -> "Dense":
-        return Dense(self.array.T)
+        return Dense(self.array.T, functions=self.functions)
 
     def stored(self) -> "Dense":
         # Without the barrier, XLA folds a transpose back into the products.
-        return Dense(lax.optimization_barrier(self.array)) if self.array.size > _CACHED else self
+        return lax.optimization_barrier(self) if self.array.size > _CACHED else self
 
-    def squared(self) -> Operator:
-        return self._entrywise(jnp.square)
-
-    def absolute(self) -> Operator:
-        return self._entrywise(jnp.abs)
-
-    def _entrywise(self, function: Callable[[Array], Array]) -> Operator:
-        large = self.array.size > 8 * _CACHED
-        return _Entrywise(self.array, function) if large else Dense(function(self.array))
-
-    def mapped(self, function: Callable[[Array], Array]) -> Operator | None:
-        return Dense(function(self.array)) if self.array.size <= _CACHED else None
+    def mapped(self, function: Callable[[Array], Array]) -> "Dense":
+        if self._is_large:
+            return Dense(self.array, functions=(*self.functions, function))
+        return Dense(function(self.todense()))
 
     def matmat(self, W: Array) -> Array:
-        return matmul(self.array, W)
+        return matmul(self.todense(), W)
 
     def gram(self, weights: Array) -> Array:
         n, root = self.shape[1], jnp.sqrt(weights)
@@ -72,7 +96,7 @@ class Dense(Operator):
 
     def hashed(self, factors: Array, buckets: Array, width: int) -> Array:
         empty = jnp.zeros((width, self.shape[0]), self.dtype)
-        return empty.at[buckets].add(self.array.T * factors[:, None]).T
+        return empty.at[buckets].add(self.todense().T * factors[:, None]).T
 
     def folded(self, factors: Array, width: int) -> Array:
         def fold(first: Any, size: int) -> Array:
@@ -87,65 +111,38 @@ class Dense(Operator):
     def columns(self, indices: Array) -> Array:
         # Row by row. A gather of whole columns comes out transposed, and is then copied twice.
         places = jnp.broadcast_to(indices, (self.shape[0], indices.size))
-        return jnp.take_along_axis(self.array, places, 1, mode="promise_in_bounds")
+        return self._applied(jnp.take_along_axis(self.array, places, 1, mode="promise_in_bounds"))
 
     def row_ranges(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         # One variadic reduction reads A once, and stores none of the terms.
-        terms, zero = term_ranges(self.array, lower[None], upper[None]), jnp.zeros((), self.dtype)
+        terms, zero = (
+            term_ranges(self.todense(), lower[None], upper[None]),
+            jnp.zeros((), self.dtype),
+        )
         return lax.reduce(terms, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (1,))
 
     def todense(self) -> Array:
-        return self.array
-
-    def _scaled(self, factors: Array, first: Any, size: int) -> Array:
-        """`size` columns from `first` on, each times its factor."""
-        block, own = (
-            lax.dynamic_slice_in_dim(v, first, size, v.ndim - 1, allow_negative_indices=False)
-            for v in (self.array, factors)
-        )
-        return block * own[None]
-
-
-@record
-class _Entrywise(Operator):
-    """A function of each entry of an (m, n) array, formed a few rows at a time and never stored."""
-
-    array: Array
-    function: Callable[[Array], Array] = static()
+        return self._applied(self.array)
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return Dense(self.array).shape
+    def _is_large(self) -> bool:
+        return self.array.size > 8 * _CACHED
 
-    @property
-    def dtype(self) -> Any:
-        return self.array.dtype
+    def _applied(self, entries: Array) -> Array:
+        return functools.reduce(lambda v, function: function(v), self.functions, entries)
 
-    def matvec(self, x: Array) -> Array:
-        def placed(first: Any, size: int) -> Array:
-            part = matmul(self.function(_rows(self.array, first, size)), x)
-            return lax.dynamic_update_slice(jnp.zeros(self.shape[0], self.dtype), part, (first,))
-
-        return self._sum_over_rows(placed)
-
-    def rmatvec(self, y: Array) -> Array:
-        return self._sum_over_rows(
-            lambda *place: matmul(_rows(y, *place), self.function(_rows(self.array, *place)))
-        )
-
-    @property
-    def T(self) -> "_Entrywise":
-        return _Entrywise(self.array.T, self.function)
-
-    def squared(self) -> Operator:
-        return Dense(self.function(self.array)).squared()
-
-    def absolute(self) -> Operator:
-        return Dense(self.function(self.array)).absolute()
+    def _rows(self, first: Any, size: int) -> Array:
+        return self._applied(window(self.array, first, size))
 
     def _sum_over_rows(self, term: Callable[[Any, int], Array]) -> Array:
         m, n = self.shape
         return _sum_over_blocks(term, m, max(8, 4 * _CACHED // n))
+
+    def _scaled(self, factors: Array, first: Any, size: int) -> Array:
+        """`size` columns from `first` on, each times its factor."""
+        return (
+            self._applied(window(self.array, first, size, 1)) * window(factors, first, size)[None]
+        )
 
 
 def upper_product(B: Array) -> Array:
@@ -162,8 +159,8 @@ def upper_product(B: Array) -> Array:
     return jnp.block([[block(i, j) for j in range(len(panels))] for i in range(len(panels))])
 
 
-def _rows(array: Array, first: Any, size: int) -> Array:
-    return lax.dynamic_slice_in_dim(array, first, size, allow_negative_indices=False)
+def _widened(entries: Array) -> Array:
+    return entries.astype(np.float64)
 
 
 def _sum_over_blocks(term: Callable[[Any, int], Array], n: int, size: int) -> Array:

@@ -55,12 +55,6 @@ class FewRows(Operator):
     def T(self) -> "FewRows":
         return dataclasses.replace(self, tall=not self.tall)
 
-    def squared(self) -> "FewRows":
-        return self.mapped(jnp.square)
-
-    def absolute(self) -> "FewRows":
-        return self.mapped(jnp.abs)
-
     def mapped(self, function: Callable[[Array], Array]) -> "FewRows":
         return dataclasses.replace(self, rows=tuple(map(function, self.rows)))
 

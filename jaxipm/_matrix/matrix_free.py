@@ -13,21 +13,22 @@ from jax import Array
 from jaxipm._base.checks import require_count
 from jaxipm._base.records import record, static
 from jaxipm._matrix.base import Operator
-from jaxipm._matrix.programs import Program, Source, is_key
+from jaxipm._matrix.programs import Program, is_key
 
 # Random vectors per estimate of a norm. Norms only set scaling factors, so a rough one will do.
 _PROBES = 8
 # The number of sign vectors behind a lower bound on abs(A) @ v.
 _SIGN_VECTORS = 4
+_PLAIN, _ABSOLUTE, _SQUARED = range(3)
 
 
-@jax.tree_util.register_pytree_with_keys_class
-@dataclasses.dataclass(frozen=True, eq=False)
+@record
 class MatrixFree:
     """A constraint matrix given by two linear JAX functions.
 
     The functions are traced each time an `LP` is built, so the `LP` holds the values that they use
-    at that moment. A solve compiles again only if their operations or Python constants differ.
+    at that moment. They are compared by identity, so define them once: a new function compiles
+    a new program.
 
     Args:
         matvec: `matvec(x, *args)` is `A @ x`, from (n,) to (m,).
@@ -44,21 +45,10 @@ class MatrixFree:
         [0. 1. 0.]
     """
 
-    matvec: Callable[..., Array]
-    rmatvec: Callable[..., Array]
-    shape: tuple[int, int]
+    matvec: Callable[..., Array] = static()
+    rmatvec: Callable[..., Array] = static()
+    shape: tuple[int, int] = static()
     args: tuple = ()
-
-    def tree_flatten_with_keys(self) -> tuple[list, tuple]:
-        """Pytree protocol."""
-        fixed = Source.of(self.matvec), Source.of(self.rmatvec), self.shape
-        return [(jax.tree_util.GetAttrKey("args"), self.args)], fixed
-
-    @classmethod
-    def tree_unflatten(cls, fixed: tuple, children: Any) -> "MatrixFree":
-        """Pytree protocol. `jax.export` passes the bare functions, in place of their `Source`."""
-        matvec, rmatvec = (f.function if isinstance(f, Source) else f for f in fixed[:2])
-        return cls(matvec, rmatvec, fixed[2], *children)
 
 
 @record
@@ -91,14 +81,14 @@ def _is_key_data(node: Any) -> bool:
 
 @record
 class Products(Operator):
-    """The operator behind a `MatrixFree`. With `squares` set it stands for the squared entries."""
+    """The operator behind a `MatrixFree`."""
 
     forward: Product
     backward: Product
     args: tuple
     size: tuple[int, int] = static()
     float_type: Any = static()
-    squares: bool = static(default=False)
+    entries: int = static(default=_PLAIN)  # The other two kinds can only be estimated.
 
     @classmethod
     def trace(cls, name: str, A: MatrixFree, dtype: Any) -> "Products":
@@ -140,13 +130,23 @@ class Products(Operator):
         return self.float_type
 
     def matvec(self, x: Array) -> Array:
-        if not self.squares:
-            return self.forward(x, self.args)
-        # For standard normal g, the mean of (A @ (sqrt(x) * g))**2 is A**2 @ x. The key is fixed,
-        # so that the solve stays deterministic.
-        probes = jax.random.normal(jax.random.key(0), (_PROBES, x.shape[0]), self.dtype)
-        images = jax.vmap(lambda g: self.forward(jnp.sqrt(x) * g, self.args))(probes)
-        return jnp.mean(images**2, axis=0)
+        def times(vectors: Array) -> Array:
+            return jax.vmap(lambda v: self.forward(v, self.args))(vectors)
+
+        # The keys are fixed, so that the solve stays deterministic.
+        if self.entries == _SQUARED:
+            # For standard normal g, the mean of (A @ (sqrt(x) * g))**2 is A**2 @ x.
+            probes = jax.random.normal(jax.random.key(0), (_PROBES, x.size), self.dtype)
+            return jnp.mean(times(jnp.sqrt(x)[None] * probes) ** 2, axis=0)
+        if self.entries == _ABSOLUTE:
+            # abs(A @ (s * x)) <= abs(A) @ x for any s within [-1, 1]. The first s is all ones,
+            # which attains the bound in each row whose entries share a sign. Two equal terms may
+            # cancel under all vectors of signs, so the last two have entries of uneven sizes.
+            signs = jax.random.rademacher(jax.random.key(0), (_SIGN_VECTORS, x.size), self.dtype)
+            uneven = jax.random.uniform(jax.random.key(1), (2, x.size), self.dtype, -1, 1)
+            factors = jnp.concatenate([signs.at[0].set(1), uneven])
+            return jnp.max(jnp.abs(times(factors * x[None])), axis=0)
+        return self.forward(x, self.args)
 
     def rmatvec(self, y: Array) -> Array:
         return self.T.matvec(y)
@@ -158,7 +158,7 @@ class Products(Operator):
         )
 
     def squared(self) -> "Products":
-        return dataclasses.replace(self, squares=True)
+        return dataclasses.replace(self, entries=_SQUARED)
 
     def astype(self, dtype: Any) -> "Products":
         """The same matrix, whose products are computed in this type."""
@@ -177,48 +177,6 @@ class Products(Operator):
             self,
         )
 
-    def absolute(self) -> "AbsoluteLowerBound":
+    def absolute(self) -> "Products":
         """A stand-in for abs(A), whose products with a nonnegative vector are never too large."""
-        return AbsoluteLowerBound(self)
-
-
-@record
-class AbsoluteLowerBound(Operator):
-    """Lower bounds on `abs(A) @ v` and `abs(A).T @ v` for v >= 0, from products with A alone.
-
-    By the triangle inequality, `abs(A @ (signs * v)) <= abs(A) @ v` for any vector of signs. This
-    takes the entrywise maximum over a few fixed sign vectors. The first is all ones, so the bound
-    is attained in each row whose entries share a sign. Two equal terms may cancel under all of
-    them, so two more vectors have entries of uneven sizes below 1. The map is not linear in v.
-    """
-
-    matrix: Products
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.matrix.shape
-
-    @property
-    def dtype(self) -> Any:
-        return self.matrix.dtype
-
-    def matvec(self, x: Array) -> Array:
-        signs = jax.random.rademacher(jax.random.key(0), (_SIGN_VECTORS, x.shape[0]), self.dtype)
-        uneven = jax.random.uniform(jax.random.key(1), (2, x.shape[0]), self.dtype, -1, 1)
-        factors = jnp.concatenate([signs.at[0].set(1), uneven])
-        images = jax.vmap(lambda s: self.matrix.matvec(s * x))(factors)
-        return jnp.max(jnp.abs(images), axis=0)
-
-    def rmatvec(self, y: Array) -> Array:
-        return self.T.matvec(y)
-
-    @property
-    def T(self) -> "AbsoluteLowerBound":
-        return AbsoluteLowerBound(self.matrix.T)
-
-    def squared(self) -> Products:
-        return self.matrix.squared()
-
-    def absolute(self) -> "AbsoluteLowerBound":
-        """The entries are nonnegative already."""
-        return self
+        return dataclasses.replace(self, entries=max(self.entries, _ABSOLUTE))

@@ -43,14 +43,6 @@ class PackedGram(Dense):
         return _packed_gram(self.array, self.products, weights)
 
 
-@record
-class Tabled(PackedGram):
-    """The same for a single small problem, whose Gram matrix then needs no library."""
-
-    def packed_gram(self, weights: Array) -> Array:
-        return matmul(self.products, weights)
-
-
 def in_a_chunk(wide: Array) -> FewRows | PackedGram:
     """An (m, n) array, as the operator that is fastest in a chunk of a batch."""
     return FewRows.of(wide) if 0 < wide.shape[0] <= MOST_ROWS else PackedGram.of(wide)
@@ -63,7 +55,8 @@ def _by_matrix_product(A: Array, weights: Array) -> Array:
 
 @custom_vmap
 def _packed_gram(A: Array, products: Array, weights: Array) -> Array:
-    return _by_matrix_product(A, weights)
+    """For a single small problem, this needs no library."""
+    return matmul(products, weights)
 
 
 @_packed_gram.def_vmap

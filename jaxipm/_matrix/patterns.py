@@ -71,7 +71,7 @@ def with_plan(A: Matrix, pattern: Pattern | None = None) -> Matrix:
     return dataclasses.replace(A, distinct=planned) if isinstance(A, SignedPair) else planned
 
 
-def with_products_plan(values: jax.Array, pattern: Pattern) -> WithPlan:
+def with_products_plan(values: jax.Array, pattern: Pattern) -> Any:
     """The matrix with these (nnz,) `values`, and the tables for its products alone."""
     return _planned(WithPattern(values, pattern, may_transpose=False, factored=False))
 
@@ -84,7 +84,7 @@ def values_in(A: Matrix, pattern: Pattern) -> jax.Array:
     return computed(lambda _, entries: entries[pattern.rows, pattern.cols], array)
 
 
-def _planned(source: WithPattern) -> WithPlan:
+def _planned(source: WithPattern) -> Any:
     tables = _plan_on_device if jax.sharding.get_abstract_mesh().empty else plan
     return WithPlan(source, tables(source.pattern, source.may_transpose, source.factored))
 
@@ -101,7 +101,7 @@ def without_pattern(A: Matrix, assumed: Pattern | None = None) -> Matrix:
     if not isinstance(A, Sparse):
         return A
     values = A.values if assumed is None else A.values_for(assumed)
-    return dataclasses.replace(A, values=values, claimed=None)
+    return dataclasses.replace(A, values=values, pattern=None)
 
 
 def require_fit(found: Survey | KKTSurvey) -> None:

@@ -110,19 +110,12 @@ class Planned(Operator):
     def T(self) -> "Planned":
         return dataclasses.replace(self, tall=not self.tall)
 
-    def squared(self) -> "Planned":
-        return self.mapped(jnp.square)
-
-    def absolute(self) -> "Planned":
-        return self.mapped(jnp.abs)
-
     def mapped(self, function: Callable[[Array], Array]) -> "Planned":
-        dense = self.dense
         return dataclasses.replace(
             self,
             by_rows=tuple(part.mapped(function) for part in self.by_rows),
             by_columns=tuple(part.mapped(function) for part in self.by_columns),
-            dense=dense and (dense.mapped(function) or Dense(function(dense.array))),
+            dense=self.dense and self.dense.mapped(function),
         )
 
     def row_ranges(self, lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -155,8 +148,8 @@ class WithPattern:
 
 
 @record
-class WithPlan(Operator):
-    """A matrix and its plan for a CPU. A solve lays it out once, as `Planned`."""
+class WithPlan:
+    """A matrix and its plan for a CPU. It has no products until it is `prepared`."""
 
     source: WithPattern
     plan: Plan
@@ -171,22 +164,6 @@ class WithPlan(Operator):
 
     def prepared(self) -> Planned:
         return _laid_out(self.source, self.plan)
-
-    def matvec(self, x: Array) -> Array:
-        return self.prepared().matvec(x)
-
-    def rmatvec(self, y: Array) -> Array:
-        return self.prepared().rmatvec(y)
-
-    @property
-    def T(self) -> Operator:
-        return self.prepared().T
-
-    def squared(self) -> Operator:
-        return self.prepared().squared()
-
-    def absolute(self) -> Operator:
-        return self.prepared().absolute()
 
 
 def _laid_out(source: WithPattern, tables: Plan) -> Planned:

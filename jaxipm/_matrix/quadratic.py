@@ -57,7 +57,7 @@ class Quadratic:
             return self
         matrix: Any = self.matrix
         if isinstance(matrix, Dense):
-            matrix = Dense(matrix.array + jnp.diag(self.lift * self.diagonal))
+            matrix = Dense(matrix.todense() + jnp.diag(self.lift * self.diagonal))
         else:
             values, pattern = matrix.source.values, matrix.source.pattern
             values += jnp.where(pattern.rows == pattern.cols, self.lift * values, 0)

@@ -25,7 +25,7 @@ def distribute(A: Operator) -> Operator:
         return SignedPair(distribute(A.distinct), A.pairs, A.sign)
     mesh = mesh_of(A)
     if type(A) is Dense and (axes := automatic_axes(mesh, A.shape[1])):
-        return ColumnSharded(A.array, mesh, axes)
+        return ColumnSharded(A.todense(), mesh, axes)
     return A
 
 

@@ -1,7 +1,7 @@
 """A sparse matrix in coordinate form. Its array shapes depend only on the number of entries."""
 
 import dataclasses
-import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +13,6 @@ from jaxipm._base.checks import is_traced
 from jaxipm._base.host import is_readable, to_device
 from jaxipm._batch.indexing import UNCHECKED, add_at, take
 from jaxipm._matrix.base import Operator, term_ranges
-from jaxipm._matrix.claims import Claim, Seal
 from jaxipm._matrix.dense import Dense
 from jaxipm._matrix.sparse_gram import sparse_gram
 from jaxipm._matrix.symbolic.pattern import Pattern
@@ -26,6 +25,13 @@ _SMALL = 4096
 _LEAVES = ("values", "rows", "cols", "by_column", "by_row")
 
 
+class Seal:
+    """An empty last child of a `Sparse`. Exported programs expect it."""
+
+
+jax.tree_util.register_pytree_node(Seal, lambda _: ((), None), lambda *_: Seal())
+
+
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sparse(Operator):
@@ -33,9 +39,9 @@ class Sparse(Operator):
 
     `by_column` lists the entries column by column, longest column first, and `by_row` likewise.
 
-    `claimed` is a static copy of `rows` and `cols`, which stays known when they are traced. Tools
-    that replace the leaves of a pytree leave it out of date, so it is never trusted: `pattern`
-    checks it against concrete indices, and `values_for` checks it against traced ones.
+    A known `pattern` is part of the tree's structure. The index arrays are then a copy of it, which
+    exported programs take. Tools that replace leaves can make the two differ, so `values_for`
+    compares them.
     """
 
     values: Array
@@ -44,7 +50,7 @@ class Sparse(Operator):
     by_column: Array
     by_row: Array
     size: tuple[int, int]
-    claimed: Pattern | None = None
+    pattern: Pattern | None = None
 
     @classmethod
     def from_entries(cls, values: Array, rows: Any, cols: Any, shape: tuple[int, int]) -> "Sparse":
@@ -61,39 +67,16 @@ class Sparse(Operator):
         rows, cols, by_column, by_row = map(to_device, (rows, cols, *orders))
         return cls(values, rows, cols, by_column, by_row, (int(shape[0]), int(shape[1])), pattern)
 
-    def tree_flatten_with_keys(self) -> tuple[list, Claim]:
+    def tree_flatten_with_keys(self) -> tuple[list, tuple]:
         """Pytree protocol."""
-        claim = Claim(self.size, self.pattern, sealed=False)
-        children = {name: getattr(self, name) for name in _LEAVES} | {"seal": Seal(claim)}
-        return [(jax.tree_util.GetAttrKey(name), v) for name, v in children.items()], claim
+        children = {name: getattr(self, name) for name in _LEAVES} | {"seal": Seal()}
+        keyed = [(jax.tree_util.GetAttrKey(name), v) for name, v in children.items()]
+        return keyed, (self.size, self.pattern)
 
     @classmethod
-    def tree_unflatten(cls, claim: Claim, children: Any) -> "Sparse":
+    def tree_unflatten(cls, fixed: tuple, children: Any) -> "Sparse":
         """Pytree protocol."""
-        values, rows, cols, by_column, by_row, _ = children
-        claimed = None if claim.disputed else claim.pattern
-        return cls(values, rows, cols, by_column, by_row, claim.size, claimed)
-
-    @functools.cached_property
-    def pattern(self) -> Pattern | None:
-        """The claimed pattern, corrected if the indices are concrete and contradict it.
-
-        A batch whose members have different indices has no pattern.
-        """
-        indices = self.rows, self.cols, self.by_column
-        if self.claimed is None or not all(map(_is_index_array, indices)):
-            return self.claimed
-        rows, cols = self.positions
-        if self.claimed.matches(rows, cols):
-            return self.claimed
-        # A tree of placeholders, such as zeros, must keep the structure of the tree it came from.
-        by_column = jax.device_get(self.by_column)
-        is_permutation = np.all(np.sort(by_column) == np.arange(by_column.shape[-1]))
-        if not (is_permutation and rows.shape == cols.shape == by_column.shape and rows.size):
-            return self.claimed
-        first = (0,) * (rows.ndim - 1)
-        found = Pattern(rows[first], cols[first], self.size)
-        return found if found.matches(rows, cols) else None
+        return cls(*children[:-1], *fixed)  # type: ignore[call-arg]
 
     @property
     def positions(self) -> tuple[Any, Any]:
@@ -102,7 +85,7 @@ class Sparse(Operator):
         return jax.device_get(indices) if all(map(is_readable, indices)) else indices
 
     def known_pattern(self) -> Pattern | None:
-        """The pattern of the indices if they are concrete, and otherwise the claimed one.
+        """The pattern of the indices if they are concrete, and otherwise the static one.
 
         The values that go with it must come from `values_for`.
         """
@@ -151,12 +134,8 @@ class Sparse(Operator):
         pattern = known and Pattern(known.cols, known.rows, size)
         return Sparse(self.values, self.cols, self.rows, self.by_row, self.by_column, size, pattern)
 
-    def squared(self) -> "Sparse":
-        return dataclasses.replace(self, values=self.values**2)
-
-    def absolute(self) -> "Sparse":
-        """The matrix of absolute values. An entry stored in several parts sums their magnitudes."""
-        return dataclasses.replace(self, values=jnp.abs(self.values))
+    def mapped(self, function: Callable[[Array], Array]) -> "Sparse":
+        return dataclasses.replace(self, values=function(self.values))
 
     def prepared(self) -> Operator:
         cells, count = self.size[0] * self.size[1], self.values.shape[0]
@@ -179,8 +158,3 @@ class Sparse(Operator):
 
     def todense(self) -> Array:
         return jnp.zeros(self.size, self.dtype).at[self.rows, self.cols].add(self.values)
-
-
-def _is_index_array(leaf: Any) -> bool:
-    """Whether a leaf holds concrete integers. JAX also builds trees of tangents and of shapes."""
-    return is_readable(leaf) and leaf.ndim > 0 and jnp.issubdtype(leaf.dtype, jnp.integer)

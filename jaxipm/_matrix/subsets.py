@@ -4,20 +4,18 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxipm._base.records import record, static
 from jaxipm._batch.indexing import add_at, take
 from jaxipm._matrix.base import Operator
-from jaxipm._matrix.dense import Dense, upper_product
+from jaxipm._matrix.dense import Dense
 from jaxipm._matrix.sharded import distribute
 from jaxipm._matrix.signed_pair import SignedPair
 from jaxipm._matrix.sparse import Sparse
 
 # A scattered pair of entries costs as much as this many in a dense product.
 _PAIR_COST = 30
-# What a Gram matrix in float32 gains on its diagonal, so that it stays positive definite.
-_ROUGH_SHIFT = 4e-7
 
 
 @record
@@ -46,11 +44,8 @@ class Packed(Operator):
     def T(self) -> Operator:
         return Dense(self.todense().T)
 
-    def squared(self) -> "Packed":
-        return Packed(self.values**2, self.rows, self.height)
-
-    def absolute(self) -> "Packed":
-        return Packed(jnp.abs(self.values), self.rows, self.height)
+    def mapped(self, function: Callable[[Array], Array]) -> "Packed":
+        return Packed(function(self.values), self.rows, self.height)
 
     def gram(self, weights: Array) -> Array:
         m, scaled = self.height, self.values * weights[:, None]
@@ -63,26 +58,6 @@ class Packed(Operator):
     def todense(self) -> Array:
         columns = jnp.arange(self.shape[1], dtype=jnp.int32)[:, None]
         return jnp.zeros(self.shape, self.dtype).at[self.rows, columns].add(self.values)
-
-
-@record
-class RoughlySquared(Dense):
-    """A dense matrix whose Gram matrix takes half the time, in float32, while `rough` is set."""
-
-    rough: Array
-
-    def gram(self, weights: Array) -> Array:
-        def in_float32() -> Array:
-            scaled = (self.array * jnp.sqrt(weights)[None]).astype(jnp.float32)
-            shift = 1 + _ROUGH_SHIFT * jnp.eye(self.shape[0], dtype=self.dtype)
-            return upper_product(scaled).astype(self.dtype) * shift
-
-        return lax.cond(self.rough, in_float32, lambda: Dense(self.array).gram(weights))
-
-
-def with_rough_gram(B: Operator, rough: Array) -> Operator:
-    """`B`, for a factor that need only be a preconditioner while `rough` is set."""
-    return RoughlySquared(B.array, rough) if type(B) is Dense and B.dtype == jnp.float64 else B
 
 
 def packs_well(longest: int, height: int) -> bool:

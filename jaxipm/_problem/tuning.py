@@ -7,10 +7,8 @@ None of them can make a check looser than its promise.
 
 # Two sweeps undo any row and column scaling of a full matrix. A sparse one spreads it more slowly.
 SWEEPS = 3
-# In float32 those sweeps start from the column factors of LOG_SWEEPS sweeps of Curtis-Reid scaling.
-# Each factor is kept within exp(-MOST_LOG) and exp(MOST_LOG). All are dropped if the root mean
-# square of log|a| over the scaled entries is still above LOG_SPREAD.
-LOG_SWEEPS, MOST_LOG, LOG_SPREAD = 10, 7.0, 2.0
+# The factor of a variable that is in no row is kept within exp(-MOST_LOG) and exp(MOST_LOG).
+MOST_LOG = 7.0
 
 # The expected sizes of a solution
 

@@ -66,11 +66,11 @@ def _anchored(settings: Settings, lp: LP, penalties: Penalties, inputs: Inputs) 
 def _find_anchor(settings: Settings, dtype: Any, *data: Any) -> _Anchored:
     solution, *exact = solve_in(settings, dtype, *data)
     if settings.result_type >= settings.arithmetic:
-        return _Anchored(solution, *cast(exact, settings.result_type), None)
+        return _Anchored._make(cast((solution, *exact, None), settings.result_type))
     # XLA may drop a conversion to float32 and back, but not this.
     rounded = jax.tree.map(lambda v: lax.reduce_precision(v, 8, 23), exact)
     lost = jax.tree.map(lambda v, near: finite_or_zero(v - near), exact, rounded)
-    return _Anchored(solution, *cast((*rounded, tuple(lost)), settings.result_type))
+    return _Anchored._make(cast((solution, *rounded, tuple(lost)), settings.result_type))
 
 
 @functools.partial(_anchored.defjvp, symbolic_zeros=True)

@@ -27,7 +27,7 @@ def sparse_jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple[Any
 
 def symbolic_jvp(function: Callable, primals: tuple, tangents: Any) -> tuple[Any, Any]:
     """`sparse_jvp`, with a `SymbolicZero` for each result that depends on no moving leaf."""
-    seen = []
+    seen: list = []
 
     # Only a custom rule is told which of its tangents are known to be zero.
     @jax.custom_jvp

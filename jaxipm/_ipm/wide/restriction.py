@@ -20,7 +20,7 @@ from jaxipm._batch.reductions import largest, total
 from jaxipm._ipm.iterate import Iterate
 from jaxipm._linear.system import NewtonMatrix
 from jaxipm._matrix.base import Operator
-from jaxipm._matrix.subsets import column_picker, with_rough_gram
+from jaxipm._matrix.subsets import column_picker
 from jaxipm._problem.limits import Inequalities, Limits, Pair
 from jaxipm._problem.problem import Problem
 
@@ -95,10 +95,10 @@ class LongSide(NamedTuple):
         columns, rows = self.problem.columns, self.problem.rows
         return Inequalities.of(columns, limits) if self.tall else Inequalities.of(limits, rows)
 
-    def restricted(self, chosen: Array, rough: Array) -> Problem:
-        """The problem on the (k,) `chosen` alone. If `rough`, its factor may be inexact."""
+    def restricted(self, chosen: Array) -> Problem:
+        """The problem on the (k,) `chosen` alone."""
         problem, limits = self.problem, kept(self.limits, chosen)
-        B, inequalities = with_rough_gram(self.pick(chosen), rough), self.inequalities(limits)
+        B, inequalities = self.pick(chosen), self.inequalities(limits)
         count = total(B.dtype, inequalities.mask)
         A = NewtonMatrix(B, jnp.ones_like(chosen, B.dtype), self.tall)
         problem = dataclasses.replace(problem, A=A, inequalities=inequalities, count=count)

@@ -12,10 +12,6 @@ SET_PATIENCE = 3
 SET_PROGRESS, SET_FEWER = 0.8, 0.93
 # Beyond these multiples of a typical amount and price, the problem may be unbounded or infeasible.
 MOST_AMOUNT, MOST_PRICE = 1e3, 50.0
-# The Gram matrix is formed in float32 until a step needs more rounds of refinement than this. That
-# saves a quarter of the time at 500 rows. Without this limit, a problem whose rows are nearly
-# parallel takes twice as long.
-MOST_ROUGH_ROUNDS = 3
 # If the user allows fewer steps than this, none is spent on a search that may fail.
 LEAST_STEPS_FOR_SET = 100
 # Ties between the first prices are broken by noise of this relative size.

@@ -39,7 +39,6 @@ class _Search(NamedTuple):
     level: Array  # of the regularisation
     lowest: Array  # mu * max(number of negative prices, size of the set), when that last improved
     fewest: Array  # the record low count of negative prices, or inf while the set could hold them
-    rough: Array  # whether a Gram matrix in float32 still gives a good factor
     values: Array  # of the whole long side, at `point`
     negative_prices: Array  # of those left out, and infinity for all others
     steps: Array
@@ -74,7 +73,7 @@ def try_working_set(settings: Settings, problem: Problem, inputs: Inputs, first:
         chosen, point = exchanged(
             long, old.chosen, old.point, old.mu, old.values, candidates, prices
         )
-        small = long.restricted(chosen, old.rough)
+        small = long.restricted(chosen)
         state = evaluate(small, point)._replace(level=old.level)
         # If the restricted problem is infeasible, y would diverge (x, if A is tall and it is
         # unbounded). This extra regularisation keeps y near the size of the costs.
@@ -107,7 +106,6 @@ def try_working_set(settings: Settings, problem: Problem, inputs: Inputs, first:
             level=state.level,
             lowest=jnp.where(lower, state.mu * jnp.maximum(missed, options.size), old.lowest),
             fewest=jnp.where(many, jnp.where(fewer, missed, old.fewest), jnp.inf),
-            rough=old.rough & (taken.refinement_rounds <= tuning.MOST_ROUGH_ROUNDS),
             values=values,
             negative_prices=prices,
             steps=old.steps + 1,
@@ -153,9 +151,9 @@ def _first_chosen(long: LongSide, size: int, must_stay: Array) -> Array:
 
 
 def _first(long: LongSide, chosen: Array, wanted: Array) -> _Search:
-    point, values = PredictorCorrector()._start(long.restricted(chosen, wanted)), _origin(long)
+    point, values = PredictorCorrector()._start(long.restricted(chosen)), _origin(long)
     mu, zero = long.scales[0] * long.scales[1], jnp.int32(0)
     none, never = jnp.full_like(values, jnp.inf), mu + jnp.inf
     return _Search(
-        chosen, point, mu, jnp.ones_like(mu), never, never, wanted, values, none, zero, zero, wanted
+        chosen, point, mu, jnp.ones_like(mu), never, never, values, none, zero, zero, wanted
     )
