@@ -19,7 +19,7 @@ from benchmarks.wide_peers import best_of_highs, by_clarabel, by_mpax, outcome
 from jaxipm._api.options import Options
 from jaxipm._api.plan import plan_for
 from jaxipm._api.run import laid_out
-from jaxipm._matrix.patterns import _plan_on_device, survey_of
+from jaxipm._matrix.patterns import _cached_on_device, survey_of
 from jaxipm._matrix.symbolic.plan import plan, survey
 from tests import highs
 from tests.problems import data_folder, references
@@ -63,7 +63,7 @@ def presolved(model: highs.Model) -> tuple[float, float]:
     lp = jaxipm.LP(*model)
 
     def solve() -> jaxipm.Solution:
-        for cached in (survey, plan, _plan_on_device):
+        for cached in (survey, plan, _cached_on_device):
             cached.cache_clear()
         return jaxipm.solve(lp, presolve=True)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from jaxipm._batch import batching
-from jaxipm._batch.versions import quick_compile_flags
+from jaxipm._batch.versions import QUICK_COMPILE
 from tests.optional import PACKAGES
 
 jax.config.update("jax_enable_x64", True)
@@ -19,7 +19,8 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 # Most tests solve tiny problems, and would spend their time in LLVM.
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
-os.environ["XLA_FLAGS"] = quick_compile_flags()
+if "xla_cpu_use_fusion_emitters" in QUICK_COMPILE:
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 
 
 def pytest_configure(config):

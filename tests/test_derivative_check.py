@@ -111,15 +111,15 @@ def test_badly_scaled_systems_are_solved(family, dtype, shape, random):
         f, g = dtype(side * random.normal(size=n)), dtype((1 - side) * random.normal(size=m))
         expected = in_fractions(np.block([[-np.diag(P), A.T], [A, np.zeros((m, m))]]), [*f, *g])
         rows, columns = (0, shape[0] - m), (0, shape[1] - n)
-        found = solved(
+        solution, verdict = solved(
             np.pad(A, (rows, columns)),
             np.pad(P, columns, constant_values=INF),
             np.pad(0 * g, rows, constant_values=INF),
             np.pad(f, columns),
             np.pad(g, rows),
         )
-        assert found.verdict.accepted
-        for got, want in zip(jax.device_get(found.solution), np.split(expected, [n]), strict=True):
+        assert verdict.accepted
+        for got, want in zip(jax.device_get(solution), np.split(expected, [n]), strict=True):
             assert np.abs(got[: want.size] - want).max() <= tol * np.abs(want).max()
 
 

@@ -91,7 +91,7 @@ def test_no_float64_enters_the_users_program_or_one_for_a_tpu():
     assert "f64[" not in str(jax.make_jaxpr(program)(COSTS))
     lowered = jax.jit(program).trace(COSTS)
     assert "f64" not in lowered.lower(lowering_platforms=("tpu",)).as_text()
-    assert "f64" in lowered.lower(lowering_platforms=["cuda"]).as_text()
+    assert "f64" in lowered.lower(lowering_platforms=("cuda",)).as_text()
 
 
 def test_precision_float32_holds_no_float64():

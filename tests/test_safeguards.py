@@ -165,7 +165,7 @@ def test_a_step_whose_linear_solve_failed_is_not_taken():
 @pytest.mark.slow
 def test_dependent_rows_that_differ_by_rounding_do_not_send_y_far_out():
     problems = rounded_totals()
-    on, off = (outcome(problems, np.float64, **v) for v in ({}, {"KEPT": 0.0}))
+    on, off = (outcome(problems, np.float64, **v) for v in ({}, {"FACTORED": 0.0}))
     assert on[0] == 0 and 1.03 * on[1] < off[1]
 
 

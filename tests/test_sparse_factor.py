@@ -18,7 +18,7 @@ from jaxipm._linear import system
 from jaxipm._matrix import patterns
 from jaxipm._matrix.convert import as_matrix, to_scipy
 from jaxipm._matrix.patterns import with_plan
-from jaxipm._matrix.symbolic import graph, plan, tree
+from jaxipm._matrix.symbolic import graph, orders, plan, tree
 from tests import families
 from tests.problems import grid_paths
 from tests.support import (
@@ -65,8 +65,8 @@ def has_dense_factor(function, *args):
 def blocking(request, monkeypatch):
     """Plan with these blocks on any version of JAX, and with a root that a small test can reach."""
     for name in ("NARROW", "WIDE"):
-        monkeypatch.setattr(plan, name, request.param._replace(least_root=256))
-    for cache in (caches := (plan.plan, patterns._plan_on_device)):
+        monkeypatch.setattr(orders, name, request.param._replace(least_root=256))
+    for cache in (caches := (plan.plan, patterns._cached_on_device)):
         cache.cache_clear()
     yield
     for cache in caches:

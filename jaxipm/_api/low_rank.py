@@ -133,10 +133,10 @@ def _expand(
     problem: Problem,
     smoothing: Any,
     reduced: Solution,
+    tol: Array,
     lift: Array,
     outside: Array,
     valid: Array,
-    tol: Any,
 ) -> Solution:
     """The solution of `problem` from that of the reduced one, checked on `problem` itself."""
     y = matmul(lift, reduced.y)

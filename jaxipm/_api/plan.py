@@ -123,8 +123,9 @@ def settings_for(Q: Matrix | None, lp: LP, options: Options, tight: bool = False
         "vertex=True": options.vertex,
         "presolve=True": options.presolve,
     }
-    for name in (name for name, is_asked in for_an_lp.items() if is_asked and Q is not None):
-        raise ValueError(f"{name} needs a linear objective, and this is a QP. Leave it out.")
+    for name, is_asked in for_an_lp.items():
+        if is_asked and Q is not None:
+            raise ValueError(f"{name} needs a linear objective, and this is a QP. Leave it out.")
     if options.vertex and has_penalty and not tight:
         raise ValueError(
             "vertex=True does not go with smoothing or ridge, whose solution is not a vertex. "
@@ -134,7 +135,8 @@ def settings_for(Q: Matrix | None, lp: LP, options: Options, tight: bool = False
         method = Simplex()
     is_counted = options.max_steps is not None and not is_traced(options.max_steps)
     steps = int(options.max_steps) if is_counted else method._default_steps(*lp.shape)
-    length, pivots = steps if options.history else None, family_of(method).pivots
+    pivots = family_of(method).pivots
+    length = steps if options.history else None
     if pivots and options.verbose and not options.history:
         # Pivots take microseconds, so they are printed from their history when they are done.
         length = min(steps, MOST_PRINTED)

@@ -28,9 +28,9 @@ from jaxipm._problem.lp import LP, rebuilt, with_equalities, written_out
 from jaxipm._problem.presolve.model import Model
 from jaxipm._problem.presolve.rounds import reduce
 from jaxipm._problem.problem import Problem
-from jaxipm._problem.results import values_at
+from jaxipm._problem.results import solution_at
 from jaxipm._problem.settings import Settings, tolerance
-from jaxipm._problem.solution import Certificate, Solution, Stats, Status
+from jaxipm._problem.solution import Solution, Stats, Status
 
 # Restoring and checking an answer has its own cost, so presolve must remove this share of the LP.
 _LEAST_GAIN = 0.03
@@ -118,10 +118,7 @@ def _checked(settings: Settings, lp: LP, vectors: tuple, found: Solution) -> Sol
     trouble = int(Status.NUMERICAL_TROUBLE)
     status = confirmed(jnp.where(claim == int(Status.INVALID_INPUT), trouble, claim), point, proofs)
     status = jnp.where(problem.valid & ~problem.crossed, status, trouble)
-    infeasible, unbounded = (status == int(v) for v in (Status.INFEASIBLE, Status.UNBOUNDED))
-    certificate = Certificate(
-        jnp.where(infeasible, farkas, 0), jnp.where(unbounded, ray, 0), jnp.array(False)
-    )
     stats = Stats(found.stats.steps, found.stats.inner_steps, *point.errors)
-    solution = Solution(*values_at(problem, x, y), status, stats, certificate, found.history)
+    solution = solution_at(problem, x, y, status, stats, ray, farkas)
+    solution = dataclasses.replace(solution, history=found.history)
     return returned(settings, solution, problem.sense, tol)

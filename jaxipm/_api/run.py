@@ -84,7 +84,8 @@ def laid_out(plan: Plan, A: Matrix) -> Matrix:
 def _with_cost(plan: Plan, Q: Matrix, lp: LP, penalties: Penalties) -> tuple[LP, Penalties]:
     """The data with Q among the penalties. A cost of NaN makes the solve INVALID_INPUT."""
     # Tools that replace the leaves of a pytree bypass the constructor, which skips a large Q too.
-    settings, sense, is_sound = plan.settings, -1 if lp.maximize else 1, require_convex(Q, lp)
+    is_sound: Any = require_convex(Q, lp)
+    settings, sense = plan.settings, -1 if lp.maximize else 1
     if plan.form_of_Q == "as a ridge":
         ridge = as_ridge(Q, lp)
         if penalties.ridge is not None:

@@ -30,13 +30,13 @@ def packed(tree: T) -> tuple[list[Array], Callable[[list[Array]], T]]:
     dtypes, by_type = [leaf.dtype for leaf in leaves], dict[Any, list[int]]()
     for index, leaf in enumerate(leaves):
         if leaf.ndim == 0:
-            by_type.setdefault(
-                jnp.dtype(jnp.int32) if leaf.dtype == bool else leaf.dtype, []
-            ).append(index)
+            held_as = jnp.dtype(jnp.int32) if leaf.dtype == bool else leaf.dtype
+            by_type.setdefault(held_as, []).append(index)
     groups = [
         (dtype, own[first : first + _MOST])
         for dtype, own in by_type.items()
-        for first in range(0, len(own) * (len(own) > 1), _MOST)
+        if len(own) > 1
+        for first in range(0, len(own), _MOST)
     ]
     alone = sorted(set(range(len(leaves))) - {index for _, group in groups for index in group})
 

@@ -43,11 +43,6 @@ def may_mark_loops() -> bool:
     return _JAXLIB in TESTED_WITH_MARKS
 
 
-def quick_compile_flags() -> str:
-    """`XLA_FLAGS` for the tests."""
-    return " ".join(f"--{name}={str(value).lower()}" for name, value in _OLDER_EMITTERS.items())
-
-
 # For a program that runs for a millisecond, optimising it takes far longer than it saves.
 # Each value that XLA moves out of a loop would be one more kernel to compile.
 QUICK_COMPILE = {

@@ -75,7 +75,7 @@ def polish(
         return point._replace(x=x, y=y), jnp.array(False)
     # Let B hold the active rows of the variables that are at no bound. x has no freedom if the
     # columns of B are independent, and then B'dy = f has a solution for an arbitrary f.
-    found = solve_exactly(*solver, (arbitrary(x) * problem.columns.per_unit, 0 * y), key).verdict
+    _, found = solve_exactly(*solver, (arbitrary(x) * problem.columns.per_unit, 0 * y), key)
     is_vertex = found.accepted & ~found.conflict[0].any()
     return point._replace(x=with_integers(problem, x), y=y), wanted & is_vertex
 

@@ -7,12 +7,14 @@ vector. `_checks` decides whether a candidate proves anything.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import by_precision, finite_or_zero, larger
+from jaxipm._base.numerics import by_precision, finite_or_zero, larger, smaller
 from jaxipm._batch.control import any_member
 from jaxipm._batch.packing import stored, while_loop
 from jaxipm._batch.reductions import Max, maximum, reduce_all, total
 from jaxipm._ipm import tuning
 from jaxipm._ipm.iterate import Iterate
+from jaxipm._matrix.matrix_free import Products
+from jaxipm._matrix.signed_pair import SignedPair
 from jaxipm._problem.limits import Pair
 from jaxipm._problem.problem import Problem
 from jaxipm._problem.sharpening import sharpened
@@ -62,8 +64,16 @@ def _impossible_rows(problem: Problem, tol: Array) -> Array:
 
     These rows are a Farkas vector. If they miss by little, y would be very slow to show it.
     """
-    rows, columns = problem.rows, problem.columns
-    least, most = problem.A.row_ranges(columns.lower, columns.upper)
+    rows, A = problem.rows, problem.A.wide
+    if isinstance(A, Products | SignedPair):  # These do not give the signs of their entries.
+        return jnp.zeros_like(rows.unit)
+    A = A.T if problem.A.tall else A
+    positive = A.mapped(lambda a: larger(a, 0)).matvec
+    negative = A.mapped(lambda a: smaller(a, 0)).matvec
+    # A huge number stands in for infinity, which an entry of zero would turn into NaN.
+    huge = float(jnp.finfo(tol.dtype).max) ** 0.9
+    lower, upper = larger(problem.columns.lower, -huge), smaller(problem.columns.upper, huge)
+    least, most = positive(lower) + negative(upper), positive(upper) + negative(lower)
     too_low = rows.lower - most > 2 * tol * (1 + jnp.abs(rows.lower))
     too_high = least - rows.upper > 2 * tol * (1 + jnp.abs(rows.upper))
     return stored(too_low.astype(tol.dtype) - too_high.astype(tol.dtype))

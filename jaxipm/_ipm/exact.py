@@ -15,8 +15,8 @@ one takes another level of regularisation.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -30,15 +30,6 @@ from jaxipm._linear.least_squares import least_squares
 from jaxipm._linear.system import LinearSolver, NewtonSystem, Pair, refined_inverse
 
 
-class Exact(NamedTuple):
-    """The state of the passes, and in the end their outcome."""
-
-    solution: Pair
-    verdict: Verdict
-    stalls: Array
-    done: Array
-
-
 def solve_exactly(
     linear_solver: LinearSolver,
     system: NewtonSystem,
@@ -46,8 +37,8 @@ def solve_exactly(
     typical: Pair,
     rhs: Pair,
     key: Array | None,
-) -> Exact:
-    """Solve `system` for `rhs`. The answer may be used only if its verdict accepts it.
+) -> tuple[Pair, Verdict]:
+    """Solve `system` for `rhs`. The solution may be used only if its verdict accepts it.
 
     Args:
         linear_solver, key: what factors M.
@@ -55,41 +46,41 @@ def solve_exactly(
         units: those of dx (n,) and of dy (m,).
         typical: the usual sizes of P and of R in those units.
     """
-    rhs, dtype = system.kept(rhs), rhs[0].dtype
-    zeros, stiffness = _zeros_like(rhs), stored(Stiffness.of(system, units))
+    rhs, dtype = system.without_dropped(rhs), rhs[0].dtype
+    zeros, stiffness = jax.tree.map(jnp.zeros_like, rhs), stored(Stiffness.of(system, units))
     goal = by_precision(dtype, *tuning.EXACT_GOAL)
 
-    def one_pass(carry: tuple[Array, Exact]) -> tuple[Array, Exact]:
-        count, old = carry
-        level = _level(old.stalls, dtype)
-        M = _regularised(system.held_unless(~old.done), units, typical, level, count == 0)
+    def one_pass(carry: tuple) -> tuple:
+        solution, old, count, stalls, is_done = carry
+        level, refines = _level(stalls, dtype), count == 0
+        M = _regularised(system.held_unless(~is_done), units, typical, level, refines)
         weights, inverse = (1 / M.P, 1 / M.R), _inverse(linear_solver, M, key)
-        most = jnp.where(count == 0, tuning.REFINING_ROUNDS, tuning.EXACT_ROUNDS * (2 + count))
-        change, left = _correction(
-            system, weights, inverse, old.verdict.unmet, goal, count == 0, most
-        )
-        u = _without_noise(system, plus(old.solution, 1.0, change), rhs, units, stiffness)
-        left = plus(old.verdict.conflict, 1.0, left)
-        conflict = update_if_any(count > 0, lambda _: proved(system, units, left, weights), zeros)
+        most = jnp.where(refines, tuning.REFINING_ROUNDS, tuning.EXACT_ROUNDS * (2 + count))
+        change, left = _correction(system, weights, inverse, old.unmet, goal, refines, most)
+
+        u = _without_noise(system, plus(solution, 1.0, change), rhs, units, stiffness)
+        left = plus(old.conflict, 1.0, left)
+        conflict = update_if_any(~refines, lambda _: proved(system, units, left, weights), zeros)
         verdict = check_solution(system, units, stiffness, rhs, u, conflict)
 
         unexplained = plus(left, -1.0, verdict.conflict)
-        before, after, unmet = _largest(weights, old.verdict.unmet, unexplained, verdict.unmet)
-        gains = (count == 0) | (after <= tuning.EXACT_PROGRESS * before)
-        stalls = jnp.where(gains, old.stalls, old.stalls + 1)
-        # An answer that only just passes is worth a few more passes.
-        done = verdict.accepted & ((unmet == 0) | (count >= tuning.SPARE_PASSES))
+        before, after, unmet = _largest(weights, old.unmet, unexplained, verdict.unmet)
+        gains = refines | (after <= tuning.EXACT_PROGRESS * before)
         # Refinement magnifies a contradiction, so its answer is dropped unless it is accepted.
-        takes = ~old.done & (verdict.accepted | ((count > 0) & ~old.verdict.accepted))
-        new = select(stored(takes), (u, verdict), (old.solution, old.verdict))
-        return count + 1, Exact(*new, stalls, old.done | done | (old.verdict.accepted & ~takes))
+        takes = ~is_done & (verdict.accepted | (~refines & ~old.accepted))
+        # An answer that only just passes is worth a few more passes.
+        is_done |= verdict.accepted & ((unmet == 0) | (count >= tuning.SPARE_PASSES))
+        is_done |= old.accepted & ~takes
+        best = select(stored(takes), (u, verdict), (solution, old))
+        return *best, count + 1, jnp.where(gains, stalls, stalls + 1), is_done
 
-    no = jnp.array(False)
-    return lax.while_loop(
-        lambda carry: any_member(~carry[1].done) & (carry[0] < tuning.MOST_PASSES),
-        one_pass,
-        (jnp.int32(0), Exact(zeros, Verdict(no, zeros, rhs), jnp.int32(0), no)),
-    )[1]
+    def unfinished(carry: tuple) -> Array:
+        *_, count, _, is_done = carry
+        return any_member(~is_done) & (count < tuning.MOST_PASSES)
+
+    no, none = jnp.array(False), jnp.int32(0)
+    first = zeros, Verdict(no, zeros, rhs), none, none, no
+    return lax.while_loop(unfinished, one_pass, first)[:2]
 
 
 def solve_roughly(
@@ -110,7 +101,7 @@ def solve_roughly(
     weights, inverse = (1 / M.P, 1 / M.R), _inverse(linear_solver, M, key)
     goal = by_precision(dtype, *tuning.POLISH_ACCURACY)
     return _correction(
-        system, weights, inverse, system.kept(rhs), goal, False, tuning.POLISH_ROUNDS
+        system, weights, inverse, system.without_dropped(rhs), goal, False, tuning.POLISH_ROUNDS
     )[0]
 
 
@@ -137,8 +128,8 @@ def _regularised(
     is_empty = entries <= by_precision(P.dtype, *tuning.NOISE_ENTRY) ** 2
     least = small**2 * jnp.where(is_empty & (R == 0), usual, normal)
     if system.A.Q is not None:
-        # The variables are the side that is kept. Q may be singular, so least squares must shift it
-        # well clear of its rounding errors. Refinement only gains from a smaller shift.
+        # The variables are the side that is factored. Q may be singular, so least squares must
+        # shift it well clear of its rounding errors. Refinement only gains from a smaller shift.
         own = system.A.Q.curvatures
         least = jnp.where(is_empty & (own > 0), 0, least) + small * own
         least *= jnp.where(refines & (own > 0), jnp.asarray(small, P.dtype), 1)
@@ -166,7 +157,7 @@ def _correction(
     most_rounds: Array | int,
 ) -> tuple[Pair, Pair]:
     """A solution of K u = b and its residual, by least squares unless it only `refines`."""
-    zeros = _zeros_like(b)
+    zeros = jax.tree.map(jnp.zeros_like, b)
 
     def descend(residual: Pair) -> Pair:
         f, g = system.product((weights[0] * residual[0], weights[1] * residual[1]))
@@ -195,10 +186,6 @@ def _largest(weights: Pair, *residuals: Pair) -> list[Array]:
     """The largest entry of each residual, in the norm of W."""
     sizes = [Max(*(jnp.abs(r[k]) * jnp.sqrt(weights[k]) for k in (0, 1))) for r in residuals]
     return reduce_each(weights[0].dtype, sizes)
-
-
-def _zeros_like(v: Pair) -> Pair:
-    return jnp.zeros_like(v[0]), jnp.zeros_like(v[1])
 
 
 def _without_noise(

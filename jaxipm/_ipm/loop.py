@@ -37,7 +37,8 @@ def solve(settings: Settings, problem: Problem, inputs: Inputs, run: Run) -> Run
 
 def advance(settings: Settings, whole: Problem, inputs: Inputs, run: Run) -> tuple[Run, Line]:
     """One trip of the loop. It also returns the record of the step that led to its iterate."""
-    method, tol, (path, before, history, outcome) = settings.method, inputs.tol, run
+    method, tol = settings.method, inputs.tol
+    path, before, history, outcome = run
     phase, is_first = Phase.of(outcome.known.phase), outcome.starts
     problem = phases.phase_problem(whole, outcome.known, tol)
 
@@ -46,10 +47,9 @@ def advance(settings: Settings, whole: Problem, inputs: Inputs, run: Run) -> tup
 
     # Evaluate the iterate, and note whether the step before made progress.
     now = evaluate_step(method, problem, path.step, is_first)
-    line = Line(
-        path.has_moved & run.is_open, path.steps, phase.number, describe(problem, path.step, now)
-    )
-    so_far = progress.after_step(problem, before, now, is_first, line.is_new, settings.polish, tol)
+    has_moved = path.has_moved & run.is_open
+    line = Line(has_moved, path.steps, phase.number, describe(problem, path.step, now))
+    so_far = progress.after_step(problem, before, now, is_first, has_moved, settings.polish, tol)
     if settings.verbose:
         report_step(line)
 
@@ -58,15 +58,18 @@ def advance(settings: Settings, whole: Problem, inputs: Inputs, run: Run) -> tup
     converged = now.errors.within(tol) & method._may_end(now) & ~is_first
     troubled = phase.seeks_feasibility | method._has_ended(now)
     troubled |= progress.is_troubled(problem, so_far, now)
-    troubled = (troubled & ~is_first) | (path.steps >= outcome.last_step)
-    due = run.is_open & (converged | troubled)
-    checks = any_member(due & ~converged) | ~any_member(run.is_open & ~due)
+    out_of_steps = path.steps >= outcome.last_step
+    due = run.is_open & (converged | (troubled & ~is_first) | out_of_steps)
+    someone_in_trouble = any_member(due & ~converged)
+    all_ready = ~any_member(run.is_open & ~due)
+    check_now = someone_in_trouble | all_ready
     path = path._replace(step=path.step._replace(point=now.point))
     check = functools.partial(termination.check, settings, whole, inputs, path, now, so_far, due)
-    outcome = update_if_any(checks, check, outcome._replace(starts=jnp.zeros_like(is_first)))
+    outcome = update_if_any(check_now, check, outcome._replace(starts=jnp.zeros_like(is_first)))
 
     # Step.
-    running = outcome.is_open & ~outcome.starts & (checks | ~due)
+    waits = due & ~check_now
+    running = outcome.is_open & ~outcome.starts & ~waits
     step = functools.partial(_step, settings, problem, inputs, now, phase, running)
     with jax.named_scope("step"):
         path = update_if_any(running, step, path)

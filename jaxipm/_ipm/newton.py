@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import by_precision, divide, larger, smaller
+from jaxipm._base.numerics import by_precision, divide, finite_or_zero, larger, smaller
 from jaxipm._batch.packing import stored, stores
 from jaxipm._batch.reductions import Max, Sum, maximum, reduce_all, total
 from jaxipm._ipm import tuning
@@ -88,7 +88,7 @@ class Newton:
         self.primal_residual, self.dual_residual, self.gap = now.errors
         self._weights = self.z / self.t
         P, R = diagonals(problem, self._weights)
-        self._R = jnp.where(jnp.isfinite(R), R, 0)
+        self._R = finite_or_zero(R)
         # A batch member that is not running has its unknowns held at zero, so that no inner
         # iteration waits for it.
         P, R = (jnp.where(running, v, jnp.inf) for v in regularised(problem, now, P, R, exact))

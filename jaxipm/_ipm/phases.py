@@ -22,7 +22,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm._base.numerics import by_precision, larger
-from jaxipm._batch.packing import stores
+from jaxipm._batch.packing import stored
 from jaxipm._batch.reductions import Max, reduce_all
 from jaxipm._checks.certificates import Proofs
 from jaxipm._checks.optimality import Verdict
@@ -30,7 +30,6 @@ from jaxipm._checks.status import RUNNING, decided
 from jaxipm._ipm import regularisation, smoothing, tuning
 from jaxipm._ipm.evaluation import Evaluation
 from jaxipm._problem import barrier
-from jaxipm._problem.limits import Pair
 from jaxipm._problem.problem import Problem
 from jaxipm._problem.solution import Status
 
@@ -137,21 +136,6 @@ def diverges(problem: Problem, now: Evaluation) -> tuple[Array, Array]:
     )
 
 
-class Decision(NamedTuple):
-    """What follows from a termination check."""
-
-    phase: Array
-    status: Array
-    starts: Array  # whether a new phase starts
-    came_near: Array
-    dual_scale: Array
-    has_ray: Array
-    has_feasible: Array
-    is_feasible: Array  # whether this is an iterate of phase one that meets the limits
-    is_near: Array  # whether this is an iterate of GIVEN or MAIN that is near an optimum
-
-
-@stores
 def decide(
     problem: Problem,
     old: Findings,
@@ -160,8 +144,8 @@ def decide(
     proofs: Proofs,
     symptoms: Symptoms,
     tol: Array,
-) -> Decision:
-    """Choose the status and the next phase."""
+) -> tuple[Array, Array, Findings]:
+    """The status, whether a new phase starts, and the findings with that phase."""
     due, row = symptoms.due, Phase.of(old.phase)
     early, searching = ~row.recovers, row.seeks_feasibility
     feasible = due & searching & verdict.feasible
@@ -179,6 +163,7 @@ def decide(
     most = by_precision(tol.dtype, *tuning.OVERESTIMATE) * paid
     overestimated = due & early & ~has_ray & (old.dual_scale > most)
     again = overestimated & (~verdict.optimal | (y_size > most))
+
     phase = jnp.where(again, MAIN, jnp.where(ends, row.next, old.phase))
     status = decided(
         jnp.where(phase == NO_PHASE, int(Status.NUMERICAL_TROUBLE), jnp.int32(RUNNING)),
@@ -188,34 +173,25 @@ def decide(
         is_farkas=proofs.is_farkas,
     )
     near = due & early & ~row.is_trial & symptoms.near
-    came_near = (old.came_near | near) & ~again
-    dual_scale = jnp.where(overestimated, paid, old.dual_scale)
-    return Decision(
-        phase, status, ends | again, came_near, dual_scale, has_ray, has_feasible, feasible, near
+    new = old._replace(
+        phase=phase,
+        came_near=(old.came_near | near) & ~again,
+        dual_scale=jnp.where(overestimated, paid, old.dual_scale),
+        has_ray=has_ray,
+        has_feasible=has_feasible,
     )
+    status, starts, new, near, found = stored((status, ends | again, new, near, feasible & ends))
 
-
-def findings_after(
-    problem: Problem,
-    old: Findings,
-    new: Decision,
-    now: Evaluation,
-    terms: Pair,
-    proofs: Proofs,
-    tol: Array,
-) -> Findings:
-    """`old` with the decision, and with the vectors that later phases need from the iterate."""
-    found = new.is_feasible & new.starts
-    return Findings(
-        new.phase,
-        new.came_near,
-        new.dual_scale,
-        new.has_ray,
-        new.has_feasible,
-        jnp.where(proofs.is_ray, proofs.ray, old.ray),
-        jnp.where(found, now.Ax - problem.rows.clip(now.Ax), old.row_shift),
-        jnp.where(new.is_near, regularisation.shares(problem, terms), old.shares),
-        smoothing.with_implicit_equalities(problem, now.point, found, tol),
+    # Later phases need these vectors from the iterate.
+    return (
+        status,
+        starts,
+        new._replace(
+            ray=jnp.where(proofs.is_ray, proofs.ray, old.ray),
+            row_shift=jnp.where(found, now.Ax - problem.rows.clip(now.Ax), old.row_shift),
+            shares=jnp.where(near, regularisation.shares(problem, verdict.terms), old.shares),
+            implicit=smoothing.with_implicit_equalities(problem, now.point, found, tol),
+        ),
     )
 
 

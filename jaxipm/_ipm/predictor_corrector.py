@@ -1,13 +1,12 @@
 """Mehrotra's predictor-corrector method."""
 
 import dataclasses
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import by_precision, divide, larger, smaller
-from jaxipm._batch.packing import stores
+from jaxipm._batch.packing import stored
 from jaxipm._ipm import tuning
 from jaxipm._ipm.method import Method
 from jaxipm._ipm.newton import Direction, Newton
@@ -34,10 +33,22 @@ class PredictorCorrector(Method):
         """One step of Algorithm MPC in Wright, "Primal-Dual Interior-Point Methods"."""
         # The predictor solves z dt + t dz = goal - t z. Without smoothing, the goal is 0.
         affine = newton.predictor()
-        rule = _rule_after(newton, affine)
+        primal, dual = (smaller(length, 1) for length in newton.longest_steps(affine))
+
+        # sigma = (mu_aff / mu)^3, where mu_aff is mu after the longest step along the predictor.
+        ratio = smaller(divide(newton.mu_after(affine, primal, dual), newton.mu), 1)
+        residual = larger(newton.primal_residual, newton.dual_residual)
+        feasible = residual < tuning.NEARLY_FEASIBLE * smaller(newton.gap, 1)
+        sigma = jnp.where(feasible, smaller(ratio**3, tuning.FEASIBLE_SIGMA), ratio**3)
+        # A predictor that was cut short says little about the second-order term of a whole step.
+        trust = smaller(smaller(primal, dual) * (1 / tuning.TRUSTED_LENGTH), 1)
+        # The better the predictor did, the nearer to the boundary it is safe to go.
+        margin = larger(tuning.MARGIN * ratio, by_precision(ratio.dtype, *tuning.LEAST_MARGIN))
+        retreat = jnp.where(feasible, tuning.FEASIBLE_MARGIN * ratio**2, 0)
+        centring, trust, margin, retreat = stored((sigma * newton.mu, trust, margin, retreat))
 
         # The corrector solves z dt + t dz = goal + sigma mu - t z - trust dt_aff dz_aff.
-        target = newton.goal + rule.centring - rule.trust * affine.dt * affine.dz
+        target = newton.goal + centring - trust * affine.dt * affine.dz
         if not isinstance(newton.goal, float):
             # For a product far below its goal, the second-order term is so large that it would
             # drive the product down, and jam the steps.
@@ -45,37 +56,9 @@ class PredictorCorrector(Method):
             target = jnp.where(is_low, larger(target, newton.goal / 2), target)
         direction = newton.direction(target, affine)
 
-        # alpha = min(1, (1 - margin) alpha_max), with a wider margin for a step that is blocked.
+        # alpha = min(1, (1 - margin) alpha_max), and a step that is blocked retreats further.
         primal, dual = (
-            smaller((1 - rule.margin - rule.retreat * (1 - smaller(longest, 1))) * longest, 1)
+            smaller((1 - margin - retreat * (1 - smaller(longest, 1))) * longest, 1)
             for longest in newton.longest_steps(direction)
         )
         return direction, primal, dual
-
-
-class _Rule(NamedTuple):
-    """The scalars that shape the corrector and its length."""
-
-    centring: Array  # sigma mu
-    trust: Array  # the weight of the second-order term
-    margin: Array  # the share of the way to the boundary that every step leaves
-    retreat: Array  # the further share that a blocked step leaves
-
-
-@stores
-def _rule_after(newton: Newton, affine: Direction) -> _Rule:
-    """Read off how far the predictor gets."""
-    primal, dual = (smaller(length, 1) for length in newton.longest_steps(affine))
-    # sigma = (mu_aff / mu)^3, where mu_aff is mu after the longest step along the predictor.
-    ratio = smaller(divide(newton.mu_after(affine, primal, dual), newton.mu), 1)
-    residual = larger(newton.primal_residual, newton.dual_residual)
-    feasible = residual < tuning.NEARLY_FEASIBLE * smaller(newton.gap, 1)
-    sigma = jnp.where(feasible, smaller(ratio**3, tuning.FEASIBLE_SIGMA), ratio**3)
-    return _Rule(
-        centring=sigma * newton.mu,
-        # A predictor that was cut short says little about the second-order term of a whole step.
-        trust=smaller(smaller(primal, dual) * (1 / tuning.TRUSTED_LENGTH), 1),
-        # The better the predictor did, the nearer to the boundary it is safe to go.
-        margin=larger(tuning.MARGIN * ratio, by_precision(ratio.dtype, *tuning.LEAST_MARGIN)),
-        retreat=jnp.where(feasible, tuning.FEASIBLE_MARGIN * ratio**2, 0),
-    )

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -43,11 +44,16 @@ def after_step(
     # To tell an active set, a slack and its multiplier may both have to fall below the tolerance.
     unclear = verifies & (now.mu > tuning.CLEAR_PRODUCT * tol**2 * problem.gap_divisor(0 * tol))
     unfinished = barrier.either(problem, gap > tol, unclear | (now.mu * problem.count > negligible))
-    levels, counts = (primal, dual, now.excess), (primal > tol, dual > tol, unfinished)
-    fell = [counts[k] & (levels[k] < tuning.PROGRESS * old.lowest[k]) for k in range(3)]
-    lowest = Errors(*(jnp.where(fell[k], levels[k], old.lowest[k]) for k in range(3)))
+    errors, matters = Errors(primal, dual, now.excess), Errors(primal > tol, dual > tol, unfinished)
+    fell = jax.tree.map(
+        lambda counts, new, lowest: counts & (new < tuning.PROGRESS * lowest),
+        matters,
+        errors,
+        old.lowest,
+    )
+    lowest = jax.tree.map(jnp.where, fell, errors, old.lowest)
     idle_steps = old.idle_steps + jnp.where(unfinished, jnp.int32(1), tuning.LATE_IDLE)
-    idle_steps = jnp.where(fell[0] | fell[1] | fell[2], 0, idle_steps)
+    idle_steps = jnp.where(fell.primal | fell.dual | fell.gap, 0, idle_steps)
     old = select(is_first, Progress.none(tol.dtype), old)
     return select(has_moved, Progress(lowest, idle_steps), old)
 

@@ -10,16 +10,16 @@ the variables of the optimal basis. So for a wide A, each entry of P is raised t
 The first term limits the ratio between the weights. The second is only for a variable that is as
 good as free, because its P is below that of a bound at the distance REACH * x_size * unit_j. It
 acts as a bound at the distance `reach`, so it fades with mu and is the same in any units. For a
-tall A, delta has the same formula with x and y swapped. The side that is kept gets only
-KEPT * mu / y_size^2, which holds y back where its rows depend on each other.
+tall A, delta has the same formula with x and y swapped. The side that is factored gets only
+FACTORED * mu / y_size^2, which holds y back where its rows depend on each other.
 
 With a quadratic cost, the factor takes variables and rows in any order. Both sides then get the
 first formula, with the larger constant TWO_SIDED in place of REGULARISATION.
 
 These are proximal terms: they damp the step, and leave the solution as it is. For a wide A, too
-small a rho lets rounding spoil the primal equation, which is the one that is kept, and too large a
-rho leaves a residual in the dual equation. So `level` starts at 1, rises after a step with the
-first fault, and falls after a step with the second.
+small a rho lets rounding spoil the primal equation, which is the one that is factored, and too
+large a rho leaves a residual in the dual equation. So `level` starts at 1, rises after a step with
+the first fault, and falls after a step with the second.
 """
 
 from typing import Any, NamedTuple
@@ -28,7 +28,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._base.numerics import by_precision, epsilon, larger, smaller
-from jaxipm._batch.packing import stores
+from jaxipm._batch.packing import stored
 from jaxipm._ipm import tuning
 from jaxipm._ipm.evaluation import Evaluation
 from jaxipm._problem.limits import Pair
@@ -38,35 +38,16 @@ from jaxipm._problem.problem import Problem
 def regularised(problem: Problem, now: Evaluation, P: Array, R: Array, exact: bool) -> Pair:
     """max(P, rho) and max(R, delta).
 
-    If `exact`, only a zero entry counts as free, and machine epsilon takes the place of KEPT.
+    If `exact`, only a zero entry counts as free, and machine epsilon takes the place of FACTORED.
     """
     # The names below are those of a wide A: P and x belong to the side that is eliminated.
     ordered, columns, rows = problem.A.eliminated_first, problem.columns, problem.rows
     (P, R), x = ordered((P, R)), problem.A.eliminated(now.point[:2])
     x_unit = problem.A.eliminated((columns.unit, rows.per_unit))
     per_x_unit, per_y_unit = ordered((columns.per_unit, rows.unit))
-    own = _coefficients(problem, now, exact)
-    is_free = P == 0 if exact else P * (own.x_size * x_unit) ** 2 < own.weakest
-    fading = own.fading / (jnp.abs(x) + tuning.LEAST_REACH * own.x_scale * x_unit) ** 2
-    rho = problem.shares * larger(own.floor * per_x_unit**2, jnp.where(is_free, fading, 0))
-    return ordered((larger(rho, P), larger(own.kept * per_y_unit**2, R)))
+    x_scale, y_scale = ordered((problem.primal_scale, problem.dual_scale))
+    x_size, y_size = ordered((now.x_size, now.y_size))
 
-
-class _Coefficients(NamedTuple):
-    """The scalars in the formulas above, in equilibrated units."""
-
-    x_scale: Array
-    x_size: Array
-    floor: Array  # the first term of rho
-    fading: Array  # the second term, times the square of |x| + LEAST_REACH * x_scale
-    weakest: Array  # a variable counts as free if P x_size^2 is below this
-    kept: Array  # the regularisation of the side that is kept
-
-
-@stores
-def _coefficients(problem: Problem, now: Evaluation, exact: bool) -> _Coefficients:
-    x_scale, y_scale = problem.A.eliminated_first((problem.primal_scale, problem.dual_scale))
-    x_size, y_size = problem.A.eliminated_first((now.x_size, now.y_size))
     # With smoothing, mu does not tend to zero, so the mean distance of the products t z from their
     # goal is used in its place. If there is no inequality, a small constant is used.
     eps = epsilon(x_size.dtype)
@@ -75,17 +56,21 @@ def _coefficients(problem: Problem, now: Evaluation, exact: bool) -> _Coefficien
     growth = jnp.sqrt(larger(mu / (x_scale * y_scale), 1))
     x_scale, y_scale = growth * x_scale, growth * y_scale
     x_size, y_size = larger(x_size, x_scale), larger(y_size, y_scale)
+
     least = by_precision(mu.dtype, *(tuning.TWO_SIDED if problem.A.Q else tuning.REGULARISATION))
-    kept = (eps if exact else tuning.KEPT) * mu / y_size**2
-    kept += problem.kept_regularisation * x_scale / y_scale
-    return _Coefficients(
-        x_scale,
-        x_size,
-        floor=now.level * least * y_scale / x_size,
-        fading=now.level * mu / tuning.REACH**2,
-        weakest=mu / tuning.REACH**2,
-        kept=kept + now.level * least * x_scale / y_size if problem.A.Q else kept,
+    delta = (eps if exact else tuning.FACTORED) * mu / y_size**2
+    delta += problem.factored_regularisation * x_scale / y_scale
+    if problem.A.Q is not None:
+        delta += now.level * least * x_scale / y_size
+    floor, fading = now.level * least * y_scale / x_size, now.level * mu / tuning.REACH**2
+    x_scale, x_size, floor, fading, weakest, delta = stored(
+        (x_scale, x_size, floor, fading, mu / tuning.REACH**2, delta)
     )
+
+    is_free = P == 0 if exact else P * (x_size * x_unit) ** 2 < weakest
+    fading /= (jnp.abs(x) + tuning.LEAST_REACH * x_scale * x_unit) ** 2
+    rho = problem.shares * larger(floor * per_x_unit**2, jnp.where(is_free, fading, 0))
+    return ordered((larger(rho, P), larger(delta * per_y_unit**2, R)))
 
 
 def shares(problem: Problem, terms: Pair) -> Array:

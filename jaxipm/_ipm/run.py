@@ -1,5 +1,6 @@
 """The state of a solve: how it begins, and how it becomes a `Solution`."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,9 +14,9 @@ from jaxipm._ipm.phases import GIVEN, MAIN, WARM, Findings
 from jaxipm._ipm.progress import Progress
 from jaxipm._ipm.start import given_start, warm_start
 from jaxipm._problem.problem import Problem
-from jaxipm._problem.results import values_at
+from jaxipm._problem.results import empty_history, solution_at
 from jaxipm._problem.settings import Inputs, Settings
-from jaxipm._problem.solution import Certificate, Solution, Stats, Status, StepInfo
+from jaxipm._problem.solution import Solution, Stats, StepInfo
 
 
 class Path(NamedTuple):
@@ -89,9 +90,8 @@ def begin(settings: Settings, problem: Problem, inputs: Inputs) -> Run:
         phase = jnp.where(jnp.isfinite(inputs.warm_start[0][0]), WARM, jnp.int32(MAIN))
     status, none, no = first_status(problem, valid), jnp.int32(0), jnp.array(False)
 
-    history = None
-    if (length := settings.history_length) is not None:
-        history = StepInfo(*[jnp.zeros(length, x.dtype)] * 7, jnp.zeros(length, jnp.int32))  # type: ignore[call-arg]
+    length = settings.history_length
+    history = None if length is None else empty_history(length, x.dtype)
     progress = Progress.none(x.dtype)
     outcome = Outcome(
         status,
@@ -108,10 +108,6 @@ def begin(settings: Settings, problem: Problem, inputs: Inputs) -> Run:
 def conclude(problem: Problem, run: Run) -> Solution:
     """The result, in the user's sense."""
     status, best, known = run.outcome[:3]
-    unbounded, infeasible = (status == int(v) for v in (Status.UNBOUNDED, Status.INFEASIBLE))
-    certificate = Certificate(
-        jnp.where(infeasible, best.y, 0), jnp.where(unbounded, known.ray, 0), problem.crossed
-    )
-    values = values_at(problem, best.x, best.y)
     stats = Stats(run.path.steps, run.path.inner_steps, *best.errors)
-    return Solution(*values, status, stats, certificate, run.history)
+    solution = solution_at(problem, best.x, best.y, status, stats, known.ray, best.y)
+    return dataclasses.replace(solution, history=run.history)

@@ -63,8 +63,8 @@ def scheduled(
     batched = functools.partial(chunked, function, like=like)
     A, Q = as_operator(lp.A), penalties.Q
     core = A.core
-    # The factor has a row for each of `kept`, and the other side is eliminated.
-    kept, other = sorted(core.shape) if Q is None else A.shape[::-1]
+    # The factor has a row for each variable if there is a Q, and else for the shorter side.
+    factored, eliminated = sorted(core.shape) if Q is None else A.shape[::-1]
     if isinstance(core, Planned) and Q is not None:
         lanes = _sparse_lanes(core, Q.kkt.factor)
         return batched(lanes, for_accelerators=Bound(_kkt_for_accelerators, (function,)))
@@ -73,18 +73,32 @@ def scheduled(
         for_lanes = Bound(_laid_out, (function, Planned.for_lanes)) if core.dense else None
         for_accelerators = Bound(_laid_out, (function, Planned.for_accelerators))
         return batched(lanes, for_lanes, for_accelerators)
-    if type(core) is Dense and type(linear_solver) is Cholesky and _suits_a_chunk(kept, other):
+    if (
+        type(core) is Dense
+        and type(linear_solver) is Cholesky
+        and _suits_a_chunk(factored, eliminated)
+    ):
         tall = A.is_tall or Q is not None
         for_lanes = Bound(_in_a_chunk, (function, tall))
         # A larger matrix gains from a chunk only if one matrix product serves all its members.
         matrix = tuple(k for k, v in enumerate(jax.tree.leaves(lp)) if jnp.ndim(v) == 2)
-        shared = matrix if kept * other > _DENSE_CELLS else ()
-        lanes = _lanes(2 * kept * (other + (kept if Q else 0)), (kept, other), core.dtype)
-        if Q is not None and fuses_loops() and kept**2 * max(kept, other) <= _MOST_ALONE:
+        shared = matrix if factored * eliminated > _DENSE_CELLS else ()
+        lanes = _lanes(
+            2 * factored * (eliminated + (factored if Q else 0)), (factored, eliminated), core.dtype
+        )
+        if (
+            Q is not None
+            and fuses_loops()
+            and factored**2 * max(factored, eliminated) <= _MOST_ALONE
+        ):
             alone = Bound(_laid_out, (function, Bound(_packed, (PackedGram.of, tall))))
             return chunked(alone, lanes, for_lanes, function, shared, like)
         return batched(lanes, for_lanes, if_shared=shared)
-    if isinstance(core, Sparse) and type(linear_solver) is Cholesky and kept * other <= _MOST_CELLS:
+    if (
+        isinstance(core, Sparse)
+        and type(linear_solver) is Cholesky
+        and factored * eliminated <= _MOST_CELLS
+    ):
         return batched(for_accelerators=Bound(_laid_out, (function, _written_out)))
     return batched()
 

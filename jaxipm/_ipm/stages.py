@@ -25,7 +25,7 @@ from jaxipm._ipm.run import Run, conclude
 from jaxipm._problem import barrier
 from jaxipm._problem.limits import Pair
 from jaxipm._problem.problem import Problem
-from jaxipm._problem.results import Anchor, values_at
+from jaxipm._problem.results import Anchor, solution_at
 from jaxipm._problem.settings import Inputs, Settings
 from jaxipm._problem.solution import Solution, Stats, Status
 
@@ -154,13 +154,11 @@ def _as_vertex(
     active = jax.tree.map(lambda a, b: jnp.where(a != 0, a, b), old.optimum.active, anchor.active)
     anchor = select(tied, old.optimum._replace(x=anchor.x, active=active), anchor)
     verdict = check_point(plain, anchor.x, anchor.y, tol, at_best=True)
-    paired = Solution(
-        *values_at(plain, anchor.x, anchor.y),
-        solution.status,
-        Stats(solution.stats.steps, solution.stats.inner_steps, *verdict.errors),
-        old.solution.certificate,
-        solution.history,
+    stats = Stats(solution.stats.steps, solution.stats.inner_steps, *verdict.errors)
+    paired = solution_at(
+        plain, anchor.x, anchor.y, solution.status, stats, 0 * anchor.x, 0 * anchor.y
     )
+    paired = dataclasses.replace(paired, history=solution.history)
     found = solution.success & run.outcome.incumbent.is_vertex & (verdict.optimal | ~tied)
     missed = (old.stage != SMOOTH) & (tied | solution.success) & ~found
     status = jnp.where(missed, int(Status.NUMERICAL_TROUBLE), solution.status)

@@ -49,9 +49,7 @@ def check(
     if problem.A.Q is not None:
         is_settled &= ~phases.diverges(problem, now)[0]
     proofs = _check_certificates(problem, now.point, due & ~is_settled, tol)
-    decision = phases.decide(problem, old.known, now, verdict, proofs, symptoms, tol)
-    known = phases.findings_after(problem, old.known, decision, now, verdict.terms, proofs, tol)
-    status, starts = decision.status, decision.starts
+    status, starts, known = phases.decide(problem, old.known, now, verdict, proofs, symptoms, tol)
 
     renewed = starts & phase.is_trial
     stops = (out_of_steps & ~renewed) | (settings.method._has_ended(now) & ~phase.seeks_feasibility)
@@ -62,7 +60,8 @@ def check(
     better = _rank(problem, found.errors, tol) < _rank(problem, old.incumbent.errors, tol)
     better &= jnp.isfinite(now.errors.gap + now.mu + sum(found.errors))
     # A ray starts from the feasible point of phase one, which no later iterate may displace.
-    better = decision.is_feasible | (better & ~(old.known.has_feasible & ~verdict.feasible))
+    better &= verdict.feasible | ~old.known.has_feasible
+    better |= phase.seeks_feasibility & verdict.feasible
     best = select(stored(due & (better | (status == int(Status.OPTIMAL)))), found, old.incumbent)
     return Outcome(
         status,

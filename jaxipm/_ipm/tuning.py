@@ -1,4 +1,4 @@
-"""The tuned numbers of the interior point method, with its reason. A pair is (float32, float64).
+"""The tuned numbers of the interior point method, with their reasons. A pair is (float32, float64).
 
 None of them decides whether an answer is accepted. A poor value costs steps, or ends a solve in
 NUMERICAL_TROUBLE. The numbers that do decide are in `_checks`.
@@ -40,9 +40,9 @@ TWO_SIDED = (3e-5, 1e-9)
 # A free variable is regularised as if it had a bound at the distance
 # REACH * (|x| + LEAST_REACH * its scale), which limits how far one step moves it.
 REACH, LEAST_REACH = 10.0, 0.1
-# The side that is kept gets this share of a bound's weight. Without it, dependent rows that
+# The side that is factored gets this share of a bound's weight. Without it, dependent rows that
 # contradict each other by a rounding error would send y far out in the first step.
-KEPT = 3e-3
+FACTORED = 3e-3
 # The level changes by this factor at a time, and within this range.
 LEVEL_FACTOR, LEAST_LEVEL, MOST_LEVEL = 30.0, 1e-8, (1e6, 1e12)
 # The level rises if a linear solve leaves this share of the residual that it should remove.

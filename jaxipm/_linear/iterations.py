@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm._base.numerics import divide, inner
+from jaxipm._base.numerics import divide, inner, plus
 
 
 class Outcome(NamedTuple):
@@ -61,7 +61,7 @@ def minres(H: Apply, b: Array, threshold: Array, limit: int) -> Outcome:
         previous, old_energy = memory
         pushed = H(residual)
         energy = inner(residual, pushed[0])
-        search, image = _add((residual, pushed), divide(energy, old_energy), previous)
+        search, image = plus((residual, pushed), divide(energy, old_energy), previous)
         return divide(energy, inner(image[0], image[0])), search, image, ((search, image), energy)
 
     memory = (jnp.zeros_like(b), _zero_image(H, b)), jnp.zeros((), b.dtype)
@@ -123,15 +123,11 @@ def _iterate(
     def advance(carry: tuple[Outcome, Any]) -> tuple[Outcome, Any]:
         now = carry[0]
         length, direction, (image, by_products), memory = step(now.residual, carry[1])
-        z, residual, by_products = _add(now[:3], length, (direction, -image, by_products))
+        z, residual, by_products = plus(now[:3], length, (direction, -image, by_products))
         return Outcome(z, residual, by_products, now.steps + 1), memory
 
     first = Outcome(jnp.zeros_like(b), b, _zero_image(H, b)[1], jnp.int32(0))
     return lax.while_loop(unfinished, advance, (first, memory))[0]
-
-
-def _add(tree: Any, factor: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: a + factor * b, tree, other)
 
 
 def _zero_image(H: Apply, b: Array) -> Image:

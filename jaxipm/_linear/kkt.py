@@ -1,4 +1,4 @@
-"""The sparse factor of the whole Newton matrix, which `_symbolic/kkt.py` lays out."""
+"""The sparse factor of the whole Newton matrix, which `_matrix/symbolic/kkt.py` lays out."""
 
 from collections.abc import Callable
 from typing import Any

@@ -15,7 +15,7 @@ from jaxipm._linear.kkt import kkt_inverse
 from jaxipm._linear.normal import DirectSolver, NormalEquations
 from jaxipm._linear.scalar_factor import SHIFT
 from jaxipm._linear.sparse_factor import Inverse, factor, unit_scale
-from jaxipm._linear.system import NewtonSystem, Pair
+from jaxipm._linear.system import DUAL, PRIMAL, NewtonSystem, Pair
 from jaxipm._matrix.planned import Planned
 
 # This share of the border's squares, in float32 and float64, goes on the diagonal of the sparse
@@ -58,7 +58,7 @@ class SparseCholesky(DirectSolver):
 
     def _inexact_equations(self, system: NewtonSystem) -> tuple[int, ...]:
         """The block of a border leaves an error on both sides, and so does the whole matrix."""
-        return super()._inexact_equations(system) if self._is_accurate(system) else (0, 1)
+        return super()._inexact_equations(system) if self._is_accurate(system) else (DUAL, PRIMAL)
 
     def _is_accurate(self, system: NewtonSystem) -> bool:
         A = system.A.wide.core

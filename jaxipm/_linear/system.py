@@ -26,6 +26,7 @@ from jaxipm._matrix.quadratic import Quadratic
 
 T = TypeVar("T")
 Pair = tuple[Array, Array]  # an (n,) and an (m,) vector
+DUAL, PRIMAL = 0, 1  # the place of each equation in a pair
 
 
 @record
@@ -78,10 +79,6 @@ class NewtonMatrix:
         """A'y, from (m,) to (n,)."""
         return self.wide.matvec(y) if self.tall else self.wide.rmatvec(y)
 
-    def row_ranges(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """The (m,) least and largest values of A x, for x within these (n,) bounds."""
-        return (self.wide.T if self.tall else self.wide).row_ranges(lower, upper)
-
     def todense(self) -> Array:
         """A as an (m, n) array."""
         return self.wide.todense().T if self.tall else self.wide.todense()
@@ -117,11 +114,10 @@ class NewtonSystem(NamedTuple):
         """The (n,) diagonal of P + Q."""
         return self.P if self.A.Q is None else self.P + self.A.Q.curvatures
 
-    def kept(self, rhs: Pair) -> Pair:
+    def without_dropped(self, rhs: Pair) -> Pair:
         """(f, g) with 0 for each equation that is dropped."""
-        return jnp.where(jnp.isfinite(self.P), rhs[0], 0), jnp.where(
-            jnp.isfinite(self.R), rhs[1], 0
-        )
+        f, g = rhs
+        return jnp.where(jnp.isfinite(self.P), f, 0), jnp.where(jnp.isfinite(self.R), g, 0)
 
     def held_unless(self, flag: Array) -> "NewtonSystem":
         """The system with all unknowns held at zero, unless `flag` is set."""
@@ -199,18 +195,19 @@ class LinearSolver(abc.ABC):
             found = inverse(f, g)
             if rough:
                 return Answer(found, found, jnp.int32(0))
-            allowed = {k: accuracy[:2][k] for k in self._inexact_equations(system)}
+            both = {DUAL: accuracy.dual, PRIMAL: accuracy.primal}
+            allowed = {equation: both[equation] for equation in self._inexact_equations(system)}
             found, left = _refined(system, inverse, (f, g), found, allowed)
             return Answer(found, found, jnp.int32(0), left)
 
         return solve
 
     def _inexact_equations(self, system: NewtonSystem) -> tuple[int, ...]:
-        """Where `factor` leaves its error: 0 is the dual equation, and 1 the primal one.
+        """The equations in which `factor` leaves its error.
 
         Back substitution meets the equation of the longer side.
         """
-        return (system.A.factored((0, 1)),)
+        return (system.A.factored((DUAL, PRIMAL)),)
 
     def _is_accurate(self, system: NewtonSystem) -> bool:
         """Whether the answers of `factor` are known to be right up to rounding."""
@@ -249,12 +246,12 @@ def _refined(
         return [vectors[k] / v for k, v in allowed.items()]
 
     def residual(u: Pair) -> list[Array]:
-        (f, g), (dual, primal) = system.kept(rhs), system.product(u)
+        (f, g), (dual, primal) = system.without_dropped(rhs), system.product(u)
         return relative((f - dual, g - primal))
 
     def correction(residual: list[Array]) -> Pair:
         plain = {k: r * v for (k, v), r in zip(allowed.items(), residual, strict=True)}
-        return inverse(*(plain.get(k, jnp.zeros_like(rhs[k])) for k in (0, 1)))
+        return inverse(*(plain.get(k, jnp.zeros_like(rhs[k])) for k in (DUAL, PRIMAL)))
 
     def partner(u: Pair) -> list[Array]:
         return [u[k] * v for k, v in allowed.items()]

@@ -104,11 +104,6 @@ class Operator(abc.ABC):
         slots = jnp.zeros(n, jnp.int32).at[indices].set(jnp.arange(count, dtype=jnp.int32))
         return self.hashed(jnp.zeros(n, self.dtype).at[indices].set(1), slots, count)
 
-    def row_ranges(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """(m,) bounds on A x for x within the (n,) limits. By default they are infinite."""
-        unknown = jnp.full(self.shape[0], jnp.inf, self.dtype)
-        return -unknown, unknown
-
     # A = core E, where each column of E holds one +1 or -1. Only `SignedPair` has E != I.
 
     @property
@@ -142,9 +137,3 @@ class Operator(abc.ABC):
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.array(self.todense(), dtype)
-
-
-def term_ranges(entries: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """The least and the greatest entries * x, for x within its limits."""
-    ends = [jnp.where(entries == 0, 0, entries * limit) for limit in (lower, upper)]
-    return jnp.minimum(*ends), jnp.maximum(*ends)

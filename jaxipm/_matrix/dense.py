@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxipm._base.numerics import matmul, outer_rows
 from jaxipm._batch.indexing import put, window
-from jaxipm._matrix.base import Operator, term_ranges
+from jaxipm._matrix.base import Operator
 
 # The Gram product takes this many columns at a time, so that its scaled copy stays in cache.
 _GRAM_BLOCK = 2048
@@ -112,14 +112,6 @@ class Dense(Operator):
         # Row by row. A gather of whole columns comes out transposed, and is then copied twice.
         places = jnp.broadcast_to(indices, (self.shape[0], indices.size))
         return self._applied(jnp.take_along_axis(self.array, places, 1, mode="promise_in_bounds"))
-
-    def row_ranges(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        # One variadic reduction reads A once, and stores none of the terms.
-        terms, zero = (
-            term_ranges(self.todense(), lower[None], upper[None]),
-            jnp.zeros((), self.dtype),
-        )
-        return lax.reduce(terms, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (1,))
 
     def todense(self) -> Array:
         return self._applied(self.array)

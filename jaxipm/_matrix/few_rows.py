@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxipm._base.records import record, static
 from jaxipm._batch.packing import stored
 from jaxipm._batch.reductions import Sum, reduce_each
-from jaxipm._matrix.base import Operator, term_ranges
+from jaxipm._matrix.base import Operator
 
 MOST_ROWS = 8  # With more, a matrix product is faster, and is quicker to compile.
 
@@ -57,15 +57,6 @@ class FewRows(Operator):
 
     def mapped(self, function: Callable[[Array], Array]) -> "FewRows":
         return dataclasses.replace(self, rows=tuple(map(function, self.rows)))
-
-    def row_ranges(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        if self.tall:
-            ends = [term_ranges(row, lower[i], upper[i]) for i, row in enumerate(self.rows)]
-            least, most = (functools.reduce(jnp.add, own) for own in zip(*ends, strict=True))
-        else:
-            ends = [term_ranges(row, lower, upper) for row in self.rows]
-            least, most = (self._sums(list(own)) for own in zip(*ends, strict=True))
-        return least, most
 
     def todense(self) -> Array:
         return self.array

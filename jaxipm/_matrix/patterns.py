@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,7 +21,6 @@ from jaxipm._matrix.symbolic.plan import (
     CACHED,
     MOST_ENTRIES,
     MOST_PAIRS,
-    Plan,
     Survey,
     plan,
     survey,
@@ -85,8 +85,7 @@ def values_in(A: Matrix, pattern: Pattern) -> jax.Array:
 
 
 def _planned(source: WithPattern) -> Any:
-    tables = _plan_on_device if jax.sharding.get_abstract_mesh().empty else plan
-    return WithPlan(source, tables(source.pattern, source.may_transpose, source.factored))
+    return WithPlan(source, on_device(plan, source.pattern, source.may_transpose, source.factored))
 
 
 def without_pattern(A: Matrix, assumed: Pattern | None = None) -> Matrix:
@@ -119,7 +118,12 @@ def require_fit(found: Survey | KKTSurvey) -> None:
         )
 
 
-@functools.lru_cache(CACHED)
-def _plan_on_device(pattern: Pattern, may_transpose: bool, factored: bool) -> Plan:
-    """The plan as JAX arrays. Do not call this under a mesh, which the cached arrays would keep."""
-    return jax.tree.map(to_device, plan(pattern, may_transpose, factored))
+def on_device(tables: Callable, *patterns: Any) -> Any:
+    """`tables(*patterns)`, as cached JAX arrays. Under a mesh, which they would keep, in NumPy."""
+    is_plain = jax.sharding.get_abstract_mesh().empty
+    return _cached_on_device(tables, *patterns) if is_plain else tables(*patterns)
+
+
+@functools.lru_cache(2 * CACHED)
+def _cached_on_device(tables: Callable, *patterns: Any) -> Any:
+    return jax.tree.map(to_device, tables(*patterns))

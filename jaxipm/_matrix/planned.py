@@ -118,14 +118,6 @@ class Planned(Operator):
             dense=self.dense and self.dense.mapped(function),
         )
 
-    def row_ranges(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        # A huge number stands in for infinity, which a coefficient of zero would turn into NaN.
-        huge = float(jnp.finfo(self.dtype).max) ** 0.9
-        lower, upper = jnp.maximum(lower, -huge), jnp.minimum(upper, huge)
-        rising = self.mapped(lambda a: jnp.maximum(a, 0)).matvec
-        falling = self.mapped(lambda a: jnp.minimum(a, 0)).matvec
-        return rising(lower) + falling(upper), rising(upper) + falling(lower)
-
     def for_lanes(self) -> "Planned":
         if self.dense is None:
             return self

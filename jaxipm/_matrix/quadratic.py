@@ -5,18 +5,17 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxipm._base.host import computed, on_host, to_device
+from jaxipm._base.host import computed, on_host
 from jaxipm._base.records import record
 from jaxipm._batch.indexing import add_at
 from jaxipm._matrix.base import Operator
 from jaxipm._matrix.convert import Matrix
 from jaxipm._matrix.dense import Dense
-from jaxipm._matrix.patterns import known_pattern, values_in, with_products_plan
+from jaxipm._matrix.patterns import known_pattern, on_device, values_in, with_products_plan
 from jaxipm._matrix.sparse import Sparse
 from jaxipm._matrix.symbolic.kkt import KKTPlan, kkt_plan
 from jaxipm._matrix.symbolic.pattern import Pattern
@@ -49,7 +48,7 @@ class Quadratic:
         values = computed(lambda _, v: (v + v[merged.mirror]) * (sense / 2), values)
         diagonal = computed(lambda xp, v: xp.pad(v, (0, 1))[merged.diagonal], values)
         matrix = with_products_plan(values, merged.pattern)
-        return cls(matrix, diagonal, _kkt_on_device(of_A, merged.pattern))
+        return cls(matrix, diagonal, on_device(kkt_plan, of_A, merged.pattern))
 
     def lifted(self) -> "Quadratic":
         """This cost, before it is prepared, with the `lift` added to its matrix."""
@@ -141,13 +140,3 @@ def as_array(matrix: Matrix) -> Array:
         cells = _summed(values, rows * np.int64(n) + cols, m * n)
         return computed(lambda _, v: v.reshape(m, n), cells)
     return matrix.todense() if isinstance(matrix, Operator) else matrix
-
-
-def _kkt_on_device(A: Pattern, Q: Pattern) -> KKTPlan:
-    """Arrays that are made under a mesh would keep it, so those are not cached."""
-    return (_cached_kkt if jax.sharding.get_abstract_mesh().empty else kkt_plan)(A, Q)
-
-
-@functools.lru_cache(CACHED)
-def _cached_kkt(A: Pattern, Q: Pattern) -> KKTPlan:
-    return jax.tree.map(to_device, kkt_plan(A, Q))

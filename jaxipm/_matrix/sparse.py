@@ -12,7 +12,7 @@ from jax import Array
 from jaxipm._base.checks import is_traced
 from jaxipm._base.host import is_readable, to_device
 from jaxipm._batch.indexing import UNCHECKED, add_at, take
-from jaxipm._matrix.base import Operator, term_ranges
+from jaxipm._matrix.base import Operator
 from jaxipm._matrix.dense import Dense
 from jaxipm._matrix.sparse_gram import sparse_gram
 from jaxipm._matrix.symbolic.pattern import Pattern
@@ -149,12 +149,6 @@ class Sparse(Operator):
         empty = jnp.zeros((self.size[0], width), self.dtype)
         factors, buckets = take(factors, self.cols), take(buckets, self.cols)
         return empty.at[self.rows, buckets].add(self.values * factors, **UNCHECKED)
-
-    def row_ranges(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        lower, upper = take(lower, self.cols), take(upper, self.cols)
-        terms = jnp.stack(term_ranges(self.values, lower, upper), axis=1)
-        sums = add_at(jnp.zeros((self.size[0], 2), self.dtype), self.rows, terms)
-        return sums[:, 0], sums[:, 1]
 
     def todense(self) -> Array:
         return jnp.zeros(self.size, self.dtype).at[self.rows, self.cols].add(self.values)

@@ -49,7 +49,7 @@ class Problem:
     valid: Array  # whether all the data are numbers that make sense
     crossed: Array  # whether some lower limit lies above its upper one
     # A working set adds this to the regularisation of the side that is not eliminated.
-    kept_regularisation: Array | float
+    factored_regularisation: Array | float
     shares: Array | float  # a factor on the regularisation of each unknown that is eliminated
     row_shift: Any  # None, or an (m,) vector that is added to both limits of each row
     implicit: Any  # None, or a (p,) mask of implicit equalities, which get no barrier
@@ -111,7 +111,7 @@ class Problem:
             dual_scale=dual_scale,
             valid=valid,
             crossed=valid & (found.crossed > 0),
-            kept_regularisation=0.0,
+            factored_regularisation=0.0,
             shares=1.0,
             row_shift=None,
             implicit=None,

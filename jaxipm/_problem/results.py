@@ -10,6 +10,7 @@ from jaxipm._batch.reductions import total
 from jaxipm._problem import tuning
 from jaxipm._problem.limits import Pair
 from jaxipm._problem.problem import Problem
+from jaxipm._problem.solution import Certificate, Solution, Stats, Status, StepInfo
 
 
 class Anchor(NamedTuple):
@@ -22,14 +23,21 @@ class Anchor(NamedTuple):
     scales: Pair  # the primal and the dual scale
 
 
-def values_at(problem: Problem, x: Array, y: Array) -> tuple[Any, Any, Any, Any]:
-    """The x, y, z and objective of a `Solution`: finite, and in the user's sense."""
+def solution_at(
+    problem: Problem, x: Array, y: Array, status: Array, stats: Stats, ray: Array, farkas: Array
+) -> Solution:
+    """The result in the user's sense. A certificate is kept only if it proves the `status`."""
     z, terms = problem.gradient(x) - problem.A.rmatvec(y), problem.objective_terms(x)
     if (Q := problem.A.Q) is not None and Q.lift is not None:
         z, terms = z - Q.lift_times(x), terms - Q.lift_times(x) * x / 2
     objective = total(x.dtype, terms)
     z, objective = (finite_or_zero(problem.sense * v) for v in (z, objective + problem.offset))
-    return x, problem.sense * y, z, objective
+    certificate = Certificate(
+        jnp.where(status == int(Status.INFEASIBLE), farkas, 0),
+        jnp.where(status == int(Status.UNBOUNDED), ray, 0),
+        problem.crossed,
+    )
+    return Solution(x, problem.sense * y, z, objective, status, stats, certificate, None)
 
 
 def with_integers(problem: Problem, x: Array) -> Array:
@@ -38,3 +46,9 @@ def with_integers(problem: Problem, x: Array) -> Array:
     near = jnp.abs(x - jnp.round(x)) <= jnp.minimum(tuning.INTEGER * eps * size, eps**0.5)
     inside = (problem.columns.lower < x) & (x < problem.columns.upper)
     return problem.columns.clip(jnp.where(near & inside, jnp.round(x) + 0.0, x))
+
+
+def empty_history(length: int, dtype: Any) -> StepInfo:
+    """Zeros for this many steps."""
+    floats: Any = [jnp.zeros(length, dtype)] * 7
+    return StepInfo(*floats, jnp.zeros(length, jnp.int32))  # type: ignore[call-arg]

@@ -9,6 +9,7 @@ import scipy.sparse
 from jax import Array
 
 from jaxipm._base.host import to_device
+from jaxipm._matrix.symbolic.windows import whole_sums
 from jaxipm.cvxpy._solver import JAXIPM
 
 
@@ -35,11 +36,7 @@ def constraint_maps(program: Any, order: Any) -> Rows:
     """Split CVXPY's tensor, which has a row for each place in `[A, b]`, column by column."""
     n, m = program.x.size, program.constr_size
     tensor = scipy.sparse.coo_array(program.A if m else (0, order.shape[0]))
-    places, index = np.unique(tensor.row, return_inverse=True)
-    maps = scipy.sparse.csr_array(
-        (tensor.data, (index, tensor.col)), (places.size, tensor.shape[1])
-    )
-    maps = maps @ order
+    places, maps = by_places(tensor, order)
     cols, rows = np.divmod(places, max(m, 1))
     in_A = cols < n
     return Rows(rows[in_A], cols[in_A], maps[in_A], scatter(rows[~in_A], m) @ maps[~in_A])
@@ -85,13 +82,14 @@ def added(first: Array, rows: np.ndarray, terms: Array) -> Array:
     On a GPU, terms that are scattered to one place add up in an order that varies from run to run.
     So rows of similar lengths are padded to a table, whose sums are each scattered once.
     """
-    counts, order = np.bincount(rows, minlength=first.size), np.argsort(rows, kind="stable")
-    starts, padded = np.cumsum(counts) - counts, jnp.pad(terms, (0, 1))
-    kinds = np.ceil(np.log2(np.maximum(counts, 1)) / 2)
-    for kind in np.unique(kinds[counts > 0]):
-        own = np.flatnonzero((kinds == kind) & (counts > 0))
-        places = np.arange(counts[own].max())
-        table = order[np.minimum(starts[own, None] + places, rows.size - 1)]
-        table = np.where(places < counts[own, None], table, rows.size)
-        first = first.at[own].add(padded[table].sum(1), unique_indices=True)
+    padded = jnp.pad(terms, (0, 1))  # A missing term has the number -1.
+    for table, targets in whole_sums(rows):
+        first = first.at[targets].add(padded[table].sum(0), unique_indices=True)
     return first
+
+
+def by_places(tensor: Any, order: Any) -> tuple[np.ndarray, Any]:
+    """The rows in which a COO `tensor` has entries, and the map to their values."""
+    places, index = np.unique(tensor.row, return_inverse=True)
+    shape = places.size, tensor.shape[1]
+    return places, scipy.sparse.csr_array((tensor.data, (index, tensor.col)), shape) @ order

@@ -13,7 +13,15 @@ from jaxipm._base.numerics import inner
 from jaxipm._matrix.sparse import Sparse
 from jaxipm._problem.lp import LP, with_equalities
 from jaxipm._problem.qp import QP, as_hessian, joined
-from jaxipm.cvxpy._maps import Rows, apply, canonicalised, constraint_maps, parameter_map, scatter
+from jaxipm.cvxpy._maps import (
+    Rows,
+    apply,
+    by_places,
+    canonicalised,
+    constraint_maps,
+    parameter_map,
+    scatter,
+)
 from jaxipm.cvxpy._outputs import locate
 from jaxipm.cvxpy._quadratic import with_plain_forms
 
@@ -117,9 +125,7 @@ def _hessian(program: Any, order: Any) -> tuple[np.ndarray, np.ndarray, Any]:
     """Where the objective's matrix has entries, and the map to their values."""
     tensor = scipy.sparse.coo_array(program.P)
     tensor.eliminate_zeros()
-    places, index = np.unique(tensor.row, return_inverse=True)
-    shape = places.size, tensor.shape[1]
-    entries = scipy.sparse.csr_array((tensor.data, (index, tensor.col)), shape) @ order
+    places, entries = by_places(tensor, order)
     return *np.divmod(places, program.x.size), entries
 
 

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm._api.derivatives.tangents import constant, sparse_jvp
-from jaxipm._base.numerics import inner, select
+from jaxipm._base.numerics import finite_or_zero, inner, select
 from jaxipm._batch.batching import Bound
 from jaxipm._ipm import active_set, smoothing
 from jaxipm._ipm.exact import solve_exactly
@@ -47,10 +47,8 @@ def tangent(
 
     Without smoothing the last is the change in the objective, by the envelope theorem.
     """
-    problem, (x, y, t, active, _) = (
-        Problem.of(data[0], scaling, *data[1], scales=anchor.scales),
-        anchor,
-    )
+    x, y, t, active, _ = anchor
+    problem = Problem.of(data[0], scaling, *data[1], scales=anchor.scales)
     held, binding = problem.columns.equal | (active[0] != 0), problem.rows.equal | (active[1] != 0)
     z = problem.gradient(x) - problem.A.rmatvec(y)
 
@@ -76,12 +74,12 @@ def tangent(
         q_columns, q_rows = problem.inequalities.collect(z_dot, signed=True)
         f, g = (
             f - q_columns,
-            jnp.where(binding, g, jnp.where(jnp.isfinite(system.R), system.R, 0) * q_rows),
+            jnp.where(binding, g, finite_or_zero(system.R) * q_rows),
         )
 
     solver = scheduled(Bound(_solve, (settings,)), _like_solve, settings.linear_solver, *data)
     constants = constant((*data, scaling, anchor))
-    rhs = system.held_unless(ok).kept((f, g))
+    rhs = system.held_unless(ok).without_dropped((f, g))
     # JAX transposes the solve only if both halves depend on the tangents, so they are linked.
     link = 0 * (rhs[0][:1].sum() + rhs[1][:1].sum())
     dx, dy = lax.custom_linear_solve(
@@ -100,7 +98,7 @@ def tangent(
 
 def _active_limit(limits: Limits, side: Array) -> Array:
     """The active limit of each value, or 0. Equal limits get half of the derivative each."""
-    lower, upper = (jnp.where(jnp.isfinite(v), v, 0) for v in (limits.lower, limits.upper))
+    lower, upper = finite_or_zero(limits.lower), finite_or_zero(limits.upper)
     own = jnp.where(side > 0, lower, jnp.where(side < 0, upper, 0))
     return limits.where_equal((lower + upper) / 2, own)
 
@@ -138,6 +136,7 @@ def _solve(
         weights = problem.smoothing / scales[0] ** 2, problem.smoothing / scales[1] ** 2
         typical = select(barrier.is_on(problem), weights, typical)
     system = _system(problem, anchor).held_unless(ok)
-    found = solve_exactly(settings.linear_solver, system, problem.step_units, typical, rhs, key)
-    dx, dy = (jnp.where(found.verdict.accepted, v, jnp.nan) for v in found.solution)
-    return dx, dy
+    u, verdict = solve_exactly(
+        settings.linear_solver, system, problem.step_units, typical, rhs, key
+    )
+    return select(verdict.accepted, u, (jnp.nan, jnp.nan))  # type: ignore[return-value]

@@ -13,7 +13,7 @@ from jaxipm._batch.indexing import take
 from jaxipm._batch.reductions import Sum, reduce_all
 from jaxipm._ipm.iterate import Iterate
 from jaxipm._ipm.wide import tuning
-from jaxipm._ipm.wide.restriction import LongSide, kept
+from jaxipm._ipm.wide.restriction import LongSide, entries_at
 from jaxipm._problem.limits import Inequalities, Limits
 
 
@@ -29,7 +29,7 @@ class _Chosen(NamedTuple):
 
     @classmethod
     def of(cls, long: LongSide, chosen: Array, values: Array) -> "_Chosen":
-        limits, values = kept((long.limits, values), chosen)
+        limits, values = entries_at((long.limits, values), chosen)
         lower, upper = limits.lower, limits.upper
         at_lower = values - lower < upper - values if long.tall else lower >= 0
         must_stay = long.must_stay(limits)

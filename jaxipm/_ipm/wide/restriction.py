@@ -25,7 +25,7 @@ from jaxipm._problem.limits import Inequalities, Limits, Pair
 from jaxipm._problem.problem import Problem
 
 
-def kept(tree: Any, chosen: Array) -> Any:
+def entries_at(tree: Any, chosen: Array) -> Any:
     """The `chosen` entries of every vector in `tree`."""
     return jax.tree.map(lambda v: take(v, chosen), tree)
 
@@ -97,14 +97,14 @@ class LongSide(NamedTuple):
 
     def restricted(self, chosen: Array) -> Problem:
         """The problem on the (k,) `chosen` alone."""
-        problem, limits = self.problem, kept(self.limits, chosen)
+        problem, limits = self.problem, entries_at(self.limits, chosen)
         B, inequalities = self.pick(chosen), self.inequalities(limits)
         count = total(B.dtype, inequalities.mask)
         A = NewtonMatrix(B, jnp.ones_like(chosen, B.dtype), self.tall)
         problem = dataclasses.replace(problem, A=A, inequalities=inequalities, count=count)
         if self.tall:
             return dataclasses.replace(problem, rows=limits)
-        c, rest = kept(problem.c, chosen), limits.clip(jnp.zeros_like(limits.unit))
+        c, rest = entries_at(problem.c, chosen), limits.clip(jnp.zeros_like(limits.unit))
         offset = problem.offset + inner(problem.c, self.rest) - inner(c, rest)
         shift = B.matvec(rest) - self.at_rest
         return dataclasses.replace(problem, c=c, columns=limits, offset=offset, row_shift=shift)

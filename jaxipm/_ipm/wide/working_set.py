@@ -78,7 +78,7 @@ def try_working_set(settings: Settings, problem: Problem, inputs: Inputs, first:
         # If the restricted problem is infeasible, y would diverge (x, if A is tall and it is
         # unbounded). This extra regularisation keeps y near the size of the costs.
         hold = state.mu / (long.scales[0] * long.scales[1])
-        small = dataclasses.replace(small, kept_regularisation=hold)
+        small = dataclasses.replace(small, factored_regularisation=hold)
         taken = take_step(PredictorCorrector(), small, state, Cholesky(), None, tol, old.going)
         state = evaluate_step(PredictorCorrector(), small, taken)
         line = Line(old.going, old.steps + 1, ON_WORKING_SET, describe(small, taken, state))

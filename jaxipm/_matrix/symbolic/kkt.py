@@ -19,18 +19,22 @@ import scipy.sparse
 from numpy import ndarray
 
 from jaxipm._base.records import record, static
-from jaxipm._batch.versions import fuses_loops
-from jaxipm._matrix.symbolic import graph
-from jaxipm._matrix.symbolic.layout import FactorTables, Layout, as_indices
+from jaxipm._matrix.symbolic.layout import FactorTables, as_indices
+from jaxipm._matrix.symbolic.orders import (
+    Graph,
+    Ordering,
+    fastest,
+    ranked,
+    shallowest,
+)
 from jaxipm._matrix.symbolic.pattern import Pattern
-from jaxipm._matrix.symbolic.plan import CACHED, LARGEST_ROOT, MOST_ENTRIES, Ordering, fastest
-from jaxipm._matrix.symbolic.tree import NARROW, WIDE, Tree, elimination_tree, in_rounds
+from jaxipm._matrix.symbolic.plan import CACHED, MOST_ENTRIES
 
 
 class KKTSurvey(NamedTuple):
     """What the factor would cost. With no `trees`, it is beyond the limits."""
 
-    neighbours: scipy.sparse.csr_array
+    nodes: Graph
     entries: float  # of the factor
     trees: list[Ordering]
 
@@ -53,27 +57,23 @@ def kkt_survey(A: Pattern, Q: Pattern) -> KKTSurvey:
     """Order the nodes. The pattern of Q must be symmetric."""
     ends, size = _ends(A, Q), sum(A.shape)
     lower = scipy.sparse.csr_array((np.ones(ends.shape[1], bool), tuple(ends)), (size, size))
-    neighbours, trees, sizes = scipy.sparse.csr_array(lower + lower.T), [], []
-    for order in graph.orderings(neighbours):
-        triangle = _triangle(neighbours, order)
-        tree = elimination_tree(triangle, MOST_ENTRIES)
-        sizes.append(tree if isinstance(tree, float) else float(tree.lengths.sum()))
-        if isinstance(tree, Tree):
-            trees.append((order, triangle, tree))
-    return KKTSurvey(neighbours, min(sizes), sorted(trees, key=lambda v: v[2].operations))
+    neighbours = scipy.sparse.csr_array(lower + lower.T)
+    nodes = Graph(neighbours, lambda v: scipy.sparse.tril(neighbours[v][:, v], -1, "csc"))
+    return KKTSurvey(nodes, *ranked(nodes, MOST_ENTRIES))
 
 
 @functools.lru_cache(CACHED)
 def kkt_plan(A: Pattern, Q: Pattern, on_cpu: bool = True) -> KKTPlan:
     """All tables, for a CPU or for an accelerator."""
     found, n = kkt_survey(A, Q), A.shape[1]
-    order, layout, tables = (not on_cpu and _shallowest(found)) or _in_panels(found, on_cpu)
-    node_at, place = np.full(layout.structure.size, order.size), np.empty_like(order)
-    node_at[layout.structure.place], place[order] = order, layout.structure.place
+    # A dense root takes pivots of both signs only if its variables come before its rows. That is
+    # so after rounds, but not after panels.
+    shallow = None if on_cpu else shallowest(found.nodes, has_border=False)
+    layout, tables, node_at, place = shallow or fastest(found.trees, on_cpu, least_root=sys.maxsize)
     ends = _ends(A, Q)
     slots = layout.slot(place[ends].max(axis=0), place[ends].min(axis=0))
     if A.shape[0]:
-        tables = layout.with_signs(tables, (n <= node_at) & (node_at < order.size))
+        tables = layout.with_signs(tables, (n <= node_at) & (node_at < place.size))
     unique = np.unique(slots).size == slots.size
     of_Q = np.flatnonzero(Q.rows > Q.cols)
     return as_indices(KKTPlan(of_Q, ends, slots, node_at, place, tables, unique))
@@ -82,23 +82,3 @@ def kkt_plan(A: Pattern, Q: Pattern, on_cpu: bool = True) -> KKTPlan:
 def _ends(A: Pattern, Q: Pattern) -> ndarray:
     below = Q.rows > Q.cols
     return np.block([[A.rows + A.shape[1], Q.rows[below]], [A.cols, Q.cols[below]]])
-
-
-def _triangle(neighbours: scipy.sparse.csr_array, order: ndarray) -> scipy.sparse.csc_array:
-    return scipy.sparse.tril(neighbours[order][:, order], -1, "csc")
-
-
-def _in_panels(found: KKTSurvey, on_cpu: bool) -> tuple[ndarray, Layout, FactorTables]:
-    """The factor has no dense root, since LAPACK could not take pivots of mixed signs."""
-    blocking = NARROW if on_cpu and fuses_loops() else WIDE
-    return fastest(found.trees, blocking._replace(least_root=sys.maxsize))
-
-
-def _shallowest(found: KKTSurvey) -> tuple[ndarray, Layout, FactorTables] | None:
-    """A few wide rounds, and then a dense root that has its variables before its rows."""
-    rounds, root = graph.rounds(found.neighbours, has_border=False)
-    if root.size > LARGEST_ROOT:
-        return None
-    order = np.concatenate([*rounds, np.sort(root)])
-    layout = Layout(in_rounds(_triangle(found.neighbours, order), [own.size for own in rounds]))
-    return order, layout, layout.tables(on_cpu=False)[0]

@@ -8,20 +8,11 @@ import scipy.sparse
 from numpy import ndarray
 
 from jaxipm._base.records import record, static
-from jaxipm._batch.versions import fuses_loops
 from jaxipm._matrix.symbolic import graph
-from jaxipm._matrix.symbolic.layout import FactorTables, Layout, as_indices
+from jaxipm._matrix.symbolic.layout import FactorTables, as_indices
+from jaxipm._matrix.symbolic.orders import Graph, Ordering, fastest, ranked, shallowest
 from jaxipm._matrix.symbolic.pattern import Pattern
 from jaxipm._matrix.symbolic.segments import expand, pairs_within
-from jaxipm._matrix.symbolic.tree import (
-    NARROW,
-    WIDE,
-    Blocking,
-    Tree,
-    elimination_tree,
-    in_rounds,
-    structure,
-)
 from jaxipm._matrix.symbolic.windows import Bundles, bundled, whole_sums
 
 # The limits of a sparse factor: its entries, and the pairs of entries of A that share a column.
@@ -30,14 +21,7 @@ MOST_ENTRIES, MOST_PAIRS = 100_000_000, 30_000_000
 _PREFERENCE_FOR_COLUMNS = 2.0
 # A border makes refinement costlier, so one that is wider than it has to be must gain this much.
 _WIDER_BORDER_GAIN = 3.0
-# An ordering with this many times the operations of another is not worth laying out.
-_HOPELESS = 4.0
-# On an accelerator a factor whose dense block would be larger than this runs as it does on a CPU.
-LARGEST_ROOT = 12_000
 CACHED = 16  # patterns
-
-# An order of the nodes, a strictly lower triangle in that order, and the tree of its factor.
-Ordering = tuple[ndarray, scipy.sparse.csc_array, Tree]
 
 
 class Survey(NamedTuple):
@@ -137,15 +121,13 @@ def _ordered(transposed: bool, A: scipy.sparse.csc_array, border: ndarray) -> Su
     in_border = border.size * (A.shape[0] + border.size)
     if pairs > MOST_PAIRS:
         return found
-    thin, sizes = found.thin.astype(bool), []
-    for order in graph.orderings(graph.neighbours(thin)):
-        lower = graph.skeleton(thin, order)
-        tree = elimination_tree(lower, MOST_ENTRIES - in_border)
-        sizes.append(tree if isinstance(tree, float) else float(tree.lengths.sum()))
-        if isinstance(tree, Tree):
-            found.trees.append((order, lower, tree))
-    found.trees.sort(key=lambda option: option[2].operations)
-    return found._replace(entries=min(sizes) + in_border)
+    entries, trees = ranked(_thin_graph(found), MOST_ENTRIES - in_border)
+    return found._replace(entries=entries + in_border, trees=trees)
+
+
+def _thin_graph(found: Survey) -> Graph:
+    thin = found.thin.astype(bool)
+    return Graph(graph.neighbours(thin), functools.partial(graph.skeleton, thin))
 
 
 @functools.lru_cache(CACHED)
@@ -170,10 +152,8 @@ def plan(pattern: Pattern, may_transpose: bool, factored: bool, on_cpu: bool = T
 
     pairs, normal = tuple[Terms, ...](), None
     if found.pairs:
-        blocking = NARROW if fuses_loops() else WIDE
-        order, layout, factor = fastest(found.trees, blocking) if on_cpu else _shallowest(found)
-        node_at, place = np.full(layout.structure.size, m), np.empty_like(order)
-        node_at[layout.structure.place], place[order] = order, layout.structure.place
+        shallow = None if on_cpu else shallowest(_thin_graph(found), border.size > 0)
+        layout, factor, node_at, place = shallow or fastest(found.trees, on_cpu)
         a, b = pairs_within(np.diff(thin.indptr), with_self=False)
         ends = place[np.stack([rows[a], rows[b]])]
         parts = grouped(layout.slot(ends.max(axis=0), ends.min(axis=0)))
@@ -202,30 +182,3 @@ def _distinct(pattern: Pattern) -> tuple[ndarray, ndarray, ndarray | None]:
     if unique.size == keys.size:
         return pattern.rows, pattern.cols, None
     return unique // pattern.shape[1], unique % pattern.shape[1], inverse
-
-
-def fastest(trees: list[Ordering], blocking: Blocking) -> tuple[ndarray, Layout, FactorTables]:
-    """The order of the nodes whose factor a CPU runs fastest, and that factor."""
-    options = []
-    for order, lower, tree in trees:
-        if tree.operations > _HOPELESS * trees[0][2].operations + order.size:
-            continue
-        layout = Layout(structure(lower, tree, blocking))
-        tables, time = layout.tables()
-        options.append((time, order, layout, tables))
-        if layout.structure.panels:
-            break
-    # The estimated time leaves out the work on panels, so it cannot rank a layout that has them.
-    # The loop stops at the first such layout, which is chosen only if there is no other.
-    return min(options, key=lambda v: (v[2].structure.panels > 0, v[0]))[1:]
-
-
-def _shallowest(found: Survey) -> tuple[ndarray, Layout, FactorTables]:
-    """Likewise for an accelerator: a few wide rounds, and then one dense block."""
-    thin = found.thin.astype(bool)
-    rounds, root = graph.rounds(graph.neighbours(thin), found.border.size > 0)
-    if root.size > LARGEST_ROOT:
-        return fastest(found.trees, WIDE)
-    order = np.concatenate([*rounds, root])
-    layout = Layout(in_rounds(graph.skeleton(thin, order), [own.size for own in rounds]))
-    return order, layout, layout.tables(on_cpu=False)[0]

@@ -4,8 +4,9 @@ Most solves take one round. Every further round forms the tableau afresh from A,
 rounding errors of the updates. `retries` says what else changes after a failed check.
 """
 
+import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -26,10 +27,10 @@ from jaxipm._pivoting.start import ScaledMatrix, cold_start, statuses_of
 from jaxipm._pivoting.tableau import Updates
 from jaxipm._problem.limits import Pair
 from jaxipm._problem.problem import Problem
-from jaxipm._problem.results import Anchor, values_at, with_integers
+from jaxipm._problem.results import Anchor, empty_history, solution_at, with_integers
 from jaxipm._problem.settings import Inputs, Settings
 from jaxipm._problem.sharpening import sharpened
-from jaxipm._problem.solution import Basis, Certificate, Solution, Stats, Status, StepInfo
+from jaxipm._problem.solution import Basis, Solution, Stats, Status
 
 
 class Rounds(NamedTuple):
@@ -51,11 +52,9 @@ def begin(settings: Settings, problem: Problem, units: Array, inputs: Inputs) ->
     """The state before the first round."""
     zeros, zero = jnp.zeros_like(units), jnp.int32(0)
     statuses = cold_start(problem) if inputs.basis is None else statuses_of(inputs.basis, units)
-    history = None
-    if (length := settings.history_length) is not None:
-        # The extra entry takes the writes of a step that is not counted.
-        floats: Any = [jnp.zeros(length + 1, units.dtype)] * 7
-        history = StepInfo(*floats, jnp.zeros(length + 1, jnp.int32))  # type: ignore[call-arg]
+    # One more entry takes the writes of a step that is not counted.
+    length = settings.history_length
+    history = None if length is None else empty_history(length + 1, units.dtype)
 
     status = first_status(problem, inputs.tol > 0)
     never, no = jnp.full_like(inputs.tol, jnp.inf), jnp.array(False)
@@ -143,24 +142,19 @@ def results(
     settings: Settings, problem: Problem, units: Array, last: Rounds
 ) -> tuple[Solution, Anchor]:
     """What the user gets, and what the derivative rule gets."""
-    proposal, (x, y) = last.proposal, _point(settings, problem, units, last.proposal)
-    x = finite_or_zero(x)
-    values = values_at(problem, x, y)
-    certificate = Certificate(
-        jnp.where(last.status == int(Status.INFEASIBLE), last.proofs.farkas, 0),
-        jnp.where(last.status == int(Status.UNBOUNDED), last.proofs.ray, 0),
-        problem.crossed,
-    )
-    stats = Stats(proposal.steps, jnp.int32(0), *last.errors)
-    history = proposal.history and finished(
-        proposal.history, proposal.steps, values[3], problem.sense
-    )
-    basis, status = Basis(*_split(problem, proposal.statuses)), last.status
+    proposal, status = last.proposal, last.status
+    x, y = _point(settings, problem, units, proposal)
     if settings.vertex:
         on_a_line = (proposal.statuses == Basis.AT_ZERO).any() & (status == int(Status.OPTIMAL))
         status = jnp.where(on_a_line, int(Status.NUMERICAL_TROUBLE), status)
+    x, stats = finite_or_zero(x), Stats(proposal.steps, jnp.int32(0), *last.errors)
+    solution = solution_at(problem, x, y, status, stats, last.proofs.ray, last.proofs.farkas)
+    history = proposal.history and finished(
+        proposal.history, proposal.steps, solution.objective, problem.sense
+    )
+    basis = Basis(*_split(problem, proposal.statuses))
     return (
-        Solution(*values, status, stats, certificate, history, basis),
+        dataclasses.replace(solution, history=history, basis=basis),
         Anchor(x, y, None, _active(problem, proposal), (problem.primal_scale, problem.dual_scale)),
     )
 
