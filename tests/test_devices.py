@@ -35,6 +35,7 @@ from tests.support import (
 )
 
 ONLY_FOR_A_CPU = r"[<x]f64>", r"custom_call @\w*callback", r"custom_call @\w*lapack"
+NOT_FOR_A_GPU = ONLY_FOR_A_CPU[1:]
 
 
 def test_the_searches_find_what_they_look_for():
@@ -111,11 +112,12 @@ def test_lowering_for_accelerators(solver, m, smoothing):
     for platform in ("cuda", "rocm", "tpu"):
         with jax.enable_x64(False):
             text = jax.export.export(function, platforms=[platform])(*data).mlir_module()
-        assert not any(re.search(pattern, text) for pattern in ONLY_FOR_A_CPU)
+        forbidden, kind = (ONLY_FOR_A_CPU, "f32") if platform == "tpu" else (NOT_FOR_A_GPU, "f64")
+        assert not any(re.search(pattern, text) for pattern in forbidden)
         products = re.findall(r"stablehlo\.dot_general.*", text)
         assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
         # The whole batch is factored at once: no chunks.
-        assert f"tensor<131x{m}x{m}xf32>" in text
+        assert f"tensor<131x{m}x{m}x{kind}>" in text
 
 
 @pytest.mark.slow
@@ -133,7 +135,7 @@ def test_the_simplex_method_is_exported_for_every_platform_and_batch_size():
         export = jax.export.export(jax.jit(batch), platforms=["cpu", "cuda", "tpu"])
         exported = export(base, jax.ShapeDtypeStruct((count, 24), np.float32))
         found = jax.export.deserialize(exported.serialize()).call(base, costs)
-    assert not any(re.search(pattern, exported.mlir_module()) for pattern in ONLY_FOR_A_CPU)
+    assert not any(re.search(pattern, exported.mlir_module()) for pattern in NOT_FOR_A_GPU)
     assert_optimal(family.member(4), member(found, 4), 1e-5)
     assert found.basis.rows.shape == (5, 16)
 
@@ -154,7 +156,7 @@ def test_lowering_a_sparse_factor_for_accelerators(family, has_border):
             np.float32(family.data[0])
         )
     text = exported.mlir_module()
-    assert not any(re.search(pattern, text) for pattern in ONLY_FOR_A_CPU)
+    assert not any(re.search(pattern, text) for pattern in NOT_FOR_A_GPU)
     products, scatters = (
         re.findall(rf"stablehlo\.{v}.*", text) for v in ("dot_general", "scatter")
     )

@@ -184,3 +184,14 @@ def test_least_squares_whose_gram_matrix_was_rounded(shape, random):
     assert found.success.all()
     np.testing.assert_allclose(found.objective, -np.sum(target**2, 1) / 2, atol=1e-5)
     np.testing.assert_allclose(slopes, 1, atol=1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("platforms", [["cpu"], ["cpu", "cuda", "tpu"]], ids=str)
+def test_a_gradient_is_exported_for_any_size_of_batch(platforms):
+    def gradient(costs):
+        return jax.grad(lambda costs: jax.vmap(first_share)(2 * costs).sum())(costs)
+
+    shape = jax.ShapeDtypeStruct((*jax.export.symbolic_shape("count"), COSTS.shape[1]), np.float32)
+    exported = jax.export.export(jax.jit(gradient), platforms=platforms)(shape)
+    np.testing.assert_allclose(exported.call(COSTS), jax.jit(gradient)(COSTS), atol=1e-6)

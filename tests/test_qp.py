@@ -232,3 +232,18 @@ def test_maros_meszaros(data, name):
     found = jaxipm.solve(QP(*maros_meszaros(name)))
     expected = float(references()[f"maros-meszaros/{name}.mat"]["objective"])
     assert found.success and found.objective == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, slow(jax.jit)])
+def test_a_kernel_that_was_printed_with_six_decimals_counts_as_convex(wrap):
+    """It is VALUES of Maros and Meszaros. The same errors in full digits are no rounding."""
+    apart = np.subtract.outer(*[np.arange(100.0)] * 2)
+    Q = np.where(abs(apart) <= 20, np.exp(-(apart**2) / 37.5).round(6), 0)
+    assert np.linalg.eigvalsh(Q)[0] < -1e-5
+
+    def solve(Q):
+        return jaxipm.solve(jaxipm.QP(Q, -np.ones(100), None, None, None, 0, 10)).status
+
+    assert wrap(solve)(Q) == jaxipm.Status.OPTIMAL
+    with pytest.raises(ValueError, match="not positive semidefinite"):
+        solve(Q * np.pi)

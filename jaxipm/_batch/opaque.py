@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, mlir
 from jax.sharding import PartitionSpec
 
@@ -87,7 +88,8 @@ def _of_leaves(function: Callable, tree: Any, arithmetic: np.dtype, *leaves: Arr
 
 def _shapes(*inputs: Any, call: Call) -> tuple[list, frozenset]:
     batch, manual = call.batch, inputs[0].manual_axis_type
-    sharding = inputs[0].sharding.update(spec=PartitionSpec()) if manual.varying else None
+    placed = [v.sharding for v in inputs if not v.sharding.mesh.empty]
+    sharding = placed[0].update(spec=PartitionSpec()) if placed else None
     members = (batch.size(inputs),) if any(batch.mapped) else ()
     shapes = [
         jax.core.ShapedArray(
@@ -104,8 +106,25 @@ def _shapes(*inputs: Any, call: Call) -> tuple[list, frozenset]:
 def _lower(context: Any, *operands: Any, call: Call, on_tpu: bool) -> Any:
     has_float64 = any(v.dtype == np.float64 for v in call.results)
     arithmetic = np.dtype(np.float32) if on_tpu and not has_float64 else call.arithmetic
-    with jax.enable_x64(call.x64 or arithmetic == np.float64):
+    x64 = call.x64 or arithmetic == np.float64
+    if x64 and context.dim_var_values and not jax.enable_x64.value:
+        context = _with_long_sizes(context)
+    with jax.enable_x64(x64):
         return lower_locally(functools.partial(call.batch.function, arithmetic), context, operands)
+
+
+def _with_long_sizes(context: Any) -> Any:
+    """An exported program passes its symbolic sizes to every function, as JAX's default integers.
+
+    So they become int64 here, and no function that was lowered for int32 may be used again.
+    """
+    long = mlir.ir.RankedTensorType.get((), mlir.ir.IntegerType.get_signless(64))
+    return context.replace(
+        dim_var_values=[stablehlo.convert(long, v) for v in context.dim_var_values],
+        module_context=context.module_context.replace(
+            lowering_cache={}, cached_primitive_lowerings={}
+        ),
+    )
 
 
 def _evaluate(*leaves: Array, call: Call) -> list[Array]:

@@ -54,7 +54,8 @@ def dense_inverse(
     if Q is not None:
         entries += Q.weighted(take(Q.matrix.todense().ravel(), rows * m + cols))
     scale = unit_scale(take(entries, np.flatnonzero(rows == cols)) + diagonal, live)
-    inverse = factor(*packed_slots(entries, scale))
+    slots, tables = packed_slots(entries, scale)
+    inverse = factor(slots, dataclasses.replace(tables, holds_Q=Q is not None))
     return lambda v: scale * inverse.solve(scale * v)
 
 

@@ -114,17 +114,12 @@ def _inverse_factor(block: Array, negative: Array | None) -> Array:
     index = jnp.arange(width, dtype=jnp.int32)
     full = jnp.where(index[:, None] >= index[None], block, block.T)
 
-    def rooted(pivots: Array, negative: Array | None) -> Array:
-        # A pivot of the wrong sign has no root.
-        is_wrong = pivots < 0 if negative is None else (pivots < 0) != (negative > 0)
-        return jnp.where(is_wrong, jnp.inf, sound_pivots(pivots, negative))
-
     def step(k: Array, rows: Array) -> Array:
         row = item(rows, k)
-        pivot = rooted(item(row, k), None if negative is None else item(negative, k))
+        pivot = sound_pivots(item(row, k), None if negative is None else item(negative, k))
         shares = jnp.where(index > k, row[:width], 0) / pivot
         return rows - shares[:, None] * row[None]
 
     rows = repeat(width - 1, step, jnp.concatenate([full, jnp.eye(width, dtype=block.dtype)], 1))
-    pivots = rooted(rows.ravel()[:: 2 * width + 1], negative)
+    pivots = sound_pivots(rows.ravel()[:: 2 * width + 1], negative)
     return rows[:, width:] * lax.rsqrt(pivots if negative is None else jnp.abs(pivots))[:, None]

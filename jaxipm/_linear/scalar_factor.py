@@ -21,19 +21,20 @@ from jaxipm._matrix.symbolic.layout import FactorTables
 SHIFT = 4.0
 
 
-def sound_pivots(pivots: Array, negative: Array | None = None) -> Array:
+def sound_pivots(pivots: Array, negative: Array | None, holds_Q: bool = False) -> Array:
     """The pivots, with infinity for each that rounding has ruined. Its column then drops out.
 
     A pivot should be positive, except where `negative` is not 0.
     """
-    return jnp.where(_is_sound(pivots, negative), pivots, jnp.inf)
+    return jnp.where(_is_sound(pivots, negative, holds_Q), pivots, jnp.inf)
 
 
-def _is_sound(pivots: Array, negative: Array | None) -> Array:
+def _is_sound(pivots: Array, negative: Array | None, holds_Q: bool = False) -> Array:
     sizes = pivots if negative is None else jnp.where(negative > 0, -pivots, pivots)
+    is_sound = sizes > epsilon(pivots.dtype)
     # A wrong sign that is beyond the factor's own rounding comes from a Q that was rounded to
     # float32. Such a pivot stays, since Newton's method would stall without its column.
-    return (sizes > epsilon(pivots.dtype)) | (sizes < -by_precision(pivots.dtype, jnp.inf, 1e-11))
+    return is_sound | (sizes < -by_precision(pivots.dtype, jnp.inf, 1e-11)) if holds_Q else is_sound
 
 
 def eliminate(slots: Array, tables: FactorTables) -> Array:
@@ -49,7 +50,7 @@ def eliminate(slots: Array, tables: FactorTables) -> Array:
 
     def fraction(slots: Array, a: Array, b: Array, pivot: Array) -> tuple[Array, Array]:
         pivots = take(slots, pivot)
-        sound = _is_sound(pivots, _negative_at(pivot, tables))
+        sound = _is_sound(pivots, _negative_at(pivot, tables), tables.holds_Q)
         return jnp.where(sound, take(slots, a) * take(slots, b), 0), jnp.where(sound, pivots, 1)
 
     return _subtract(slots, tables.updates, term, 3, two_terms)
@@ -62,7 +63,7 @@ def multipliers(slots: Array, tables: FactorTables) -> tuple[Array, Array]:
 
 
 def _pivots_at(indices: Array, slots: Array, tables: FactorTables) -> Array:
-    return sound_pivots(take(slots, indices), _negative_at(indices, tables))
+    return sound_pivots(take(slots, indices), _negative_at(indices, tables), tables.holds_Q)
 
 
 def _negative_at(indices: Array, tables: FactorTables) -> Array | None:

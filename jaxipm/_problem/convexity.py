@@ -29,6 +29,8 @@ from jaxipm._problem.lp import INFINITY, LP
 # Each entry may be wrong by this share of itself. That covers a matrix that was computed or stored
 # in float32, whatever its type is now.
 _ROUNDING = 2 * float(np.finfo(np.float32).eps)
+# An entry that has exactly six decimals was most likely printed so, as by "%f".
+_PRINTED = 1e-6
 # A diagonal entry may also be too small by this share of the largest, as in a row that should be
 # zero. For a variable in a box the share is larger, but the objective may move only by _HARMLESS.
 _NOISE, _NOISE_IN_A_BOX, _HARMLESS = 1e-14, 1e-6, 1e-8
@@ -39,12 +41,11 @@ _SOUND, LIFT = 1e-12, 4 * np.float32(_ROUNDING)
 MOST_TESTED_AT_ONCE = 2000
 
 
-def margins(
-    diagonal: Any, magnitudes: Callable | None, lower: Any = None, upper: Any = None
-) -> Any:
+def margins(diagonal: Any, errors: Callable | None, lower: Any = None, upper: Any = None) -> Any:
     """The (n,) amounts by which rounding may have lowered the `diagonal` of a convex Q.
 
-    `magnitudes(v)` is |Q| v, or None if Q is diagonal. `lower` and `upper` are the bounds.
+    `errors(v)` is E v for the `_errors` E of the entries, or None if Q is diagonal. `lower` and
+    `upper` are the bounds.
     """
     xp = numpy_for(diagonal, lower, upper)
     top, noise = xp.max(xp.abs(diagonal)), _NOISE * xp.max(xp.abs(diagonal))
@@ -54,11 +55,18 @@ def margins(
         harmless = xp.minimum(_NOISE_IN_A_BOX * top, 2 * _HARMLESS / diagonal.size * per_width**2)
         noise = xp.where(per_width > 2 / INFINITY, harmless, noise)
     noise += xp.finfo(diagonal.dtype).tiny ** 0.9
-    if magnitudes is None:
+    if errors is None:
         return noise
-    # Errors of at most e |Q| are outweighed by e r (|Q| (1 / r)) on the diagonal, for any r > 0.
+    # Errors of at most E are outweighed by r (E (1 / r)) on the diagonal, for any r > 0.
     root = xp.sqrt(xp.abs(diagonal) + noise)
-    return noise + _ROUNDING * xp.minimum(root * magnitudes(1 / root), diagonal.size * root**2)
+    return noise + xp.minimum(root * errors(1 / root), _ROUNDING * diagonal.size * root**2)
+
+
+def _errors(entries: Any) -> Any:
+    """By how much rounding may have changed each entry."""
+    last, before = (abs(v - v.round()) for v in (entries / _PRINTED, entries / (10 * _PRINTED)))
+    is_printed = (last < 1e-6) & (before > 0.05)
+    return _ROUNDING * abs(entries) + _PRINTED / 2 * is_printed.astype(entries.dtype)
 
 
 def require_convex(Q: Matrix, lp: LP, factors: bool = True) -> bool:
@@ -93,7 +101,9 @@ def require_convex(Q: Matrix, lp: LP, factors: bool = True) -> bool:
 def is_convex(entries: Any, lower: Any = None, upper: Any = None) -> bool:
     """The test of a NumPy or SciPy matrix."""
     symmetric = (entries + entries.T) * 0.5
-    added = margins(symmetric.diagonal(), abs(symmetric).dot, lower, upper)
+    errors = scipy.sparse.csr_array(symmetric, copy=True)
+    errors.data = _errors(errors.data)
+    added = margins(symmetric.diagonal(), errors.dot, lower, upper)
     return _is_definite(symmetric, added)
 
 
@@ -105,7 +115,7 @@ def convexity_of_traced(
     Q = Q.prepared()
 
     def with_margins(_: Array) -> Array:
-        return is_definite_with(Q, margins(Q.diagonal, Q.absolute().matvec, *bounds))
+        return is_definite_with(Q, margins(Q.diagonal, Q.matrix.mapped(_errors).matvec, *bounds))
 
     if not tells_sound:
         return jnp.array(False), with_margins(jnp.array(False))

@@ -1,9 +1,11 @@
 """Making a candidate for a certificate exact."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._base.numerics import divide, epsilon
+from jaxipm._base.numerics import divide, epsilon, larger
 from jaxipm._batch.reductions import Max, reduce_each
 from jaxipm._linear.least_squares import least_squares
 from jaxipm._linear.system import NewtonMatrix
@@ -31,7 +33,7 @@ def sharpened(problem: Problem, d: Array, y: Array) -> Pair:
     worst = reduce_each(d.dtype, (Max(jnp.where(wrong[k], relative[k], 0)) for k in (0, 1)))
     # A sum needs no change if both of its signs are allowed.
     at_risk = wrong[0] | is_blocked(-Ad), wrong[1] | jnp.isinf(columns.limit_for(Aty))
-    goal = max(tuning.SHARPENED * epsilon(d.dtype), epsilon(problem.data_type))
+    goal: Any = larger(tuning.SHARPENED * epsilon(d.dtype), epsilon(problem.data_type))
     weights = []
     for k in (0, 1):
         promising = (2 * goal < worst[k]) & (worst[k] < tuning.PROMISING)

@@ -70,6 +70,7 @@ class FactorTables:
     slots: int = static()
     scalars: int = static()
     signs: Signs | None = None  # None for a positive definite matrix
+    holds_Q: bool = static(default=False)  # whether it is the normal matrix of a QP
 
 
 class Layout:
