@@ -230,7 +230,8 @@ def _true_decision(lp: LP | QP, true_x: Any, options: dict[str, Any]) -> tuple[A
 
 
 def _loss(lp: LP | QP, excess: Array, statuses: tuple[Array, Array], on_failure: str) -> Array:
-    loss, status = _unless_failed(excess, statuses, -1 if lp.maximize else 1, on_failure)
+    with jax.disable_jit(False):  # Or `debug_nans` would see the NaN that is not chosen.
+        loss, status = _unless_failed(excess, statuses, -1 if lp.maximize else 1, on_failure)
     if on_failure == "zero":
         warn_of_failure(status, "the loss is 0.")
     return loss

@@ -212,7 +212,7 @@ def run_python(*arguments, timeout=300, prefix=(), as_for_users=False):
     """Run a fresh interpreter, with JAX's own settings, and return what it printed."""
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     if as_for_users:
-        del environment["XLA_FLAGS"]
+        environment.pop("XLA_FLAGS", None)
     done = subprocess.run(
         [*prefix, sys.executable, *arguments],
         capture_output=True,

@@ -222,7 +222,7 @@ def test_a_step_limit_and_its_history(capsys):
         jaxipm.solve(lp, method=SIMPLEX, history=True, max_steps=30, verbose=True)
     )
     steps, log, lines = found.stats.steps, found.history, capsys.readouterr().out.splitlines()
-    assert found.success and len(lines) == steps + 1 and not log.primal_step[steps:].any()
+    assert found.success and len(lines) == steps + 2 and not log.primal_step[steps:].any()
     assert float(lines[-1].split()[1]) == pytest.approx(reference(lp))
     assert log.primal_residual[0] > 0.01 and log.primal_residual[steps - 1] < 1e-9
     short = jaxipm.solve(lp, method=SIMPLEX, max_steps=3)

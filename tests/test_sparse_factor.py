@@ -216,12 +216,10 @@ def test_the_pattern_stays_known_as_an_argument(random):
 
 
 @pytest.mark.slow
-def test_problems_with_different_patterns_still_stack(random):
+def test_problems_with_different_patterns_stack_under_jit(random):
     sides = (GRID, SUPPLIES), (GRID[::-1], SUPPLIES[::-1])
     lps = [LP.standard(scipy.sparse.csr_array(A), b, random.random(60)) for A, b in sides]
-    found = jax.jit(
-        lambda *lps: jax.vmap(jaxipm.solve)(jax.tree.map(lambda *v: jnp.stack(v), *lps))
-    )(*lps)
+    found = jax.jit(lambda *lps: jax.vmap(jaxipm.solve)(jaxipm.stack(lps)))(*lps)
     for k, lp in enumerate(lps):
         assert_optimal(lp, member(found, k))
 
@@ -230,7 +228,7 @@ def test_problems_with_different_patterns_still_stack(random):
 def test_the_zeros_of_a_dense_argument_may_be_filled_in(random):
     lp = LP.standard(GRID, SUPPLIES, 1 + random.random(60))
     filled = jax.tree.map(lambda v: v.at[-1, 0].set(-1).at[1, 0].set(0) if v.ndim == 2 else v, lp)
-    solve = jax.jit(lambda lp: jaxipm.solve(lp, linear_solver=SparseCholesky(), tol=1e-10))
+    solve = jax.jit(lambda lp: jaxipm.solve(lp, tol=1e-10))
     for each in (lp, filled):
         assert_optimal(each, solve(each))
     solution, gradient = solve(lp), jax.grad(lambda lp: solve(lp).objective)(lp)

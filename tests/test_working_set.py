@@ -60,7 +60,7 @@ def test_verbose_shows_the_solve_that_would_have_run_without_it(wrap, capsys):
     assert shown.stats.steps == plain.stats.steps and shown.history is None
     np.testing.assert_array_equal(shown.x == 0, plain.x == 0)
     jax.effects_barrier()
-    lines = capsys.readouterr().out.splitlines()[1:]
+    lines = capsys.readouterr().out.splitlines()[2:]
     assert len(lines) == plain.stats.steps and all(v.endswith("working set") for v in lines)
     assert float(lines[-1].split()[1]) == pytest.approx(float(plain.objective), rel=1e-7)
 

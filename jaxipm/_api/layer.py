@@ -73,7 +73,8 @@ def layer(
 def nan_unless_optimal(status: Array, results: T) -> T:
     """The `results` of a layer that does not return its status."""
     warn_of_failure(status, "the result is NaN. Pass return_status=True to handle that.")
-    return _or_nan(status, results)
+    with jax.disable_jit(False):  # Or `debug_nans` would see the NaN that is not chosen.
+        return _or_nan(status, results)
 
 
 @jax.jit

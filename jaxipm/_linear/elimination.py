@@ -16,8 +16,8 @@ from jaxipm._linear.scalar_factor import SHIFT
 
 _SHIFT_GROWTH, _SINGLE = 30.0, 1e-8
 _DRIFT = 64.0  # in epsilons
-# From 64 rows on, OpenBLAS factors on threads that then spin, and slow XLA's own by half.
-# Beyond 1024 rows its speed is worth that.
+# From 64 rows on, OpenBLAS factors on threads that then spin, and slow XLA's own by half
+# if the machine is busy. Beyond 1024 rows its speed is worth that.
 _OWN_SIZES = range(64, 1025)
 _PANEL, _STAGE = 32, 128
 # Up to this size, further factorisations cost an accelerator less than a wait for the host.

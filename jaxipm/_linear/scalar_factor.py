@@ -9,7 +9,6 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_batching import custom_vmap
 
 from jaxipm._base.numerics import by_precision, epsilon
 from jaxipm._batch.control import repeat
@@ -72,24 +71,8 @@ def _negative_at(indices: Array, tables: FactorTables) -> Array | None:
 
 def substitute(L: Array, sweep: Any, v: Array) -> Array:
     """Solve with L or L', for the tables `forward` or `backward`. v is (places,) or (places, k)."""
-    return _substitute(L, sweep, v) if v.ndim == 1 else _substitute_columns(L, sweep, v)
-
-
-def _substitute(L: Array, sweep: Any, v: Array) -> Array:
+    L = L if v.ndim == 1 else L[:, None]
     return _subtract(v, sweep, lambda v, slot, place: take(L, slot) * take(v, place), 2)
-
-
-@custom_vmap
-def _substitute_columns(L: Array, sweep: Any, V: Array) -> Array:
-    return _substitute(L[:, None], sweep, V)
-
-
-@_substitute_columns.def_vmap
-def _members_last(size: int, mapped: Any, L: Array, sweep: Any, V: Array) -> tuple[Array, bool]:
-    """With the batch in front, XLA would transpose all of V on every trip."""
-    L = L.T[:, None] if mapped[0] else L[:, None, None]
-    V = jnp.moveaxis(V, 0, 2) if mapped[2] else jnp.repeat(V[:, :, None], size, 2)
-    return jnp.moveaxis(_substitute(L, sweep, V), 2, 0), True
 
 
 def _subtract(

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxipm._base.checks import require_between, require_choice, require_count
 from jaxipm._base.numerics import (
@@ -16,20 +16,23 @@ from jaxipm._base.numerics import (
     finite_or_zero,
     inner,
     matmul,
+    select,
 )
+from jaxipm._batch.reductions import largest
 from jaxipm._linear import sketches
 from jaxipm._linear.factor import InverseRoot, cholesky_root, svd_root
 from jaxipm._linear.iterations import ITERATIONS
 from jaxipm._linear.normal import IterativeSolver, NormalEquations
-from jaxipm._linear.refinement import refine
 from jaxipm._linear.sketches.base import Draw
-from jaxipm._linear.system import Accuracy, Answer, Pair, Solve
+from jaxipm._linear.system import Accuracy, Answer, Solve
 from jaxipm._matrix.dense import upper_product
 
 # Inner steps per solve. A good sketch needs a few dozen at most; a bad one is drawn anew next step.
 _MAX_INNER_STEPS = 300
 # The least default size of a sketch. A smaller one is unreliable even if A has only one row.
 _MIN_SIZE = 32
+# Plain rounds of the correction. The conjugate gradients of `refine` fail more often here.
+_MAX_CORRECTIONS = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -149,20 +152,23 @@ def _correction(
     """
     A, B = normal.matrix.wide, draw.matrix
 
-    def correction(left: Array) -> Pair:
-        u = root.solve(left)
-        return u, matmul(u, B)
+    def missed(u: Array, w: Array, residual: Array) -> Array:
+        return jnp.where(normal.live, residual - matmul(B, w) - normal.diagonal * u, 0)
 
-    def product(v: Pair) -> Array:
-        return jnp.where(normal.live, matmul(B, v[1]) + normal.diagonal * v[0], 0) / allowed
+    def one_round(carry: tuple) -> tuple:
+        # One round is exact but for rounding and the shift in the factor of Q.
+        count, u, w, left, error = carry
+        change = root.solve(left)
+        u, w = u + change, w + matmul(change, B)
+        left = missed(u, w, residual)
+        new = u, w, left, largest(left / allowed)
+        return count + 1, *select((new[3] < error) | (count == 0), new, carry[1:])
 
-    # The first answer is exact but for rounding, and for the shift in the factor of Q.
-    (u, w), error = refine(
-        correction(residual),
-        lambda v: [residual / allowed - product(v)],
-        lambda left: correction(left[0] * allowed),
-        lambda v: [product(v)],
-        lambda v: [v[0] * allowed],
+    first = jnp.zeros_like(residual), jnp.zeros(B.shape[1], B.dtype), residual
+    _, u, w, _, error = lax.while_loop(
+        lambda carry: (carry[4] > 1) & (carry[0] < _MAX_CORRECTIONS),
+        one_round,
+        (jnp.int32(0), *first, jnp.asarray(jnp.inf, B.dtype)),
     )
     # Copies of one column share its correction in proportion to their weights.
     per_weight = divide(draw.lift(w), jnp.sqrt(A.merge(normal.weights)))
