@@ -135,7 +135,10 @@ class Sketched(IterativeSolver):
             dx = normal.weights * (normal.matrix.wide.expand(halfway) - f)
             if rough:
                 return Answer((dx, dy), (dx, dy), steps, guess=(dy, halfway, image))
-            change_x, change_y, left = _correction(normal, draw, root, p - image, accuracy.primal)
+            # p - image misses the rounding error of dx. A solve with no predictor before it can
+            # afford one more pass over A, which keeps a feasible iterate feasible.
+            residual = normal.residual(dx, dy, g) if guess is None else p - image
+            change_x, change_y, left = _correction(normal, draw, root, residual, accuracy.primal)
             return Answer((dx, dy), (dx + change_x, dy + change_y), steps, left)
 
         return solve
